@@ -74,7 +74,16 @@ var rules = []struct {
 	name string
 	make func(Options) Rule
 }{
+	{"w", newW},
 	{"lru", newLRU},
+	{"gdsf", newGDSF},
+	{"ccn", newCCN},
+	{"ixp", newIXP},
+	{"tds_d", newTDSD},
+	{"tds_t", newLRU}, // the lowest 1/(now − last access) is the least recently used
+	{"tds_n", newTDSN},
+	{"sxo", newSXO},
+	{"coop", newCoop},
 }
 
 // Names lists the rules that New knows.
