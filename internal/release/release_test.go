@@ -1,0 +1,45 @@
+package main
+
+import (
+	"bytes"
+	"strings"
+	"testing"
+	"time"
+)
+
+func TestVersionOf(t *testing.T) {
+	for described, want := range map[string]string{
+		"v1.2.0":                    "1.2.0",
+		"v1.2.0-rc1":                "1.2.0~rc1",
+		"v1.2.0-dirty":              "1.2.0+dirty",
+		"v1.2.0-rc1-14-gabc1-dirty": "1.2.0~rc1+14.gabc1.dirty",
+		"":                          "0.0.0+19700102.000000",
+	} {
+		if got := versionOf(described, time.Unix(86400, 0)); got != want || !versionPattern.MatchString(got) {
+			t.Errorf("versionOf(%q) = %q, want %q", described, got, want)
+		}
+	}
+}
+
+func TestBadArgumentsNameTheRemedy(t *testing.T) {
+	for _, c := range []struct{ version, targets, want string }{
+		{"1.0", "linux-amd64,amiga", `unknown target "amiga": choose from linux-amd64`},
+		{"1.0 -X main.x=y", "", "must start with a digit"},
+	} {
+		if err := run(t.TempDir(), c.version, c.targets); err == nil || !strings.Contains(err.Error(), c.want) {
+			t.Errorf("run(%q, %q) = %v, want %q", c.version, c.targets, err, c.want)
+		}
+	}
+}
+
+func TestPackageIsReproducible(t *testing.T) {
+	a, b := file{"usr/bin/hopcache", 0o755, []byte("odd")}, file{"etc/hopcache/config.toml", 0o644, nil}
+	first, err := buildDeb("1.0", "amd64", time.Unix(1e9, 0), []file{a, b})
+	if err != nil {
+		t.Fatal(err)
+	}
+	second, _ := buildDeb("1.0", "amd64", time.Unix(1e9, 0), []file{b, a})
+	if !bytes.Equal(first, second) {
+		t.Error("the same files in another order gave another package")
+	}
+}
