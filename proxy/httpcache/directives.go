@@ -121,8 +121,12 @@ func HasToken(lines []string, token string) bool {
 func members(lines []string) iter.Seq[string] {
 	return func(yield func(string) bool) {
 		for _, line := range lines {
-			for line != "" {
-				end := memberEnd(line)
+			for quotes := true; line != ""; {
+				end, closed := memberEnd(line, quotes)
+				if !closed {
+					quotes = false
+					continue
+				}
 				member := strings.Trim(line[:end], " \t")
 				if member != "" && !yield(member) {
 					return
@@ -133,22 +137,19 @@ func members(lines []string) iter.Seq[string] {
 	}
 }
 
-func memberEnd(s string) int {
+func memberEnd(s string, quotes bool) (end int, closed bool) {
 	quoted := false
 	for i := 0; i < len(s); i++ {
 		switch c := s[i]; {
-		case c == '"':
+		case c == '"' && quotes:
 			quoted = !quoted
 		case c == '\\' && quoted:
 			i++
 		case c == ',' && !quoted:
-			return i
+			return i, true
 		}
 	}
-	if comma := strings.IndexByte(s, ','); quoted && comma >= 0 {
-		return comma
-	}
-	return len(s)
+	return len(s), !quoted
 }
 
 func unquote(s string) string {

@@ -12,12 +12,12 @@ import (
 
 // A variant is the stored form of the request fields that selected a response:
 //
-//	fields/language/coding
+//	fields/language/unoffered/coding
 //
 // fields is a digest of those that Vary names, but for the two that are
 // compared by meaning. language is a digest of the ranked Accept-Language, if
-// Vary names it. coding is the content coding, followed by "!" and the
-// request's normalised Accept-Encoding where the request had not offered it.
+// Vary names it. coding is the content coding, and unoffered is a digest of the
+// request's Accept-Encoding where that had not offered the coding.
 
 // Variant names the response with header h among those of its URL.
 func Variant(request, h http.Header) string {
@@ -25,11 +25,11 @@ func Variant(request, h http.Header) string {
 	if HasToken(h["Vary"], "Accept-Language") {
 		language = languageDigest(request)
 	}
-	coding := Coding(h)
+	coding, unoffered := Coding(h), ""
 	if !accepts(request, coding) {
-		coding += "!" + digest(ranked(request["Accept-Encoding"]))
+		unoffered = digest(ranked(request["Accept-Encoding"]))
 	}
-	return FieldDigest(request, h["Vary"]) + "/" + language + "/" + coding
+	return FieldDigest(request, h["Vary"]) + "/" + language + "/" + unoffered + "/" + coding
 }
 
 // FieldDigest condenses the request's values for the fields that vary names,
@@ -71,7 +71,7 @@ const (
 func Select(request http.Header, fields, variant string, h http.Header) Match {
 	storedFields, rest, _ := strings.Cut(variant, "/")
 	language, rest, _ := strings.Cut(rest, "/")
-	coding, unoffered, _ := strings.Cut(rest, "!")
+	unoffered, coding, _ := strings.Cut(rest, "/")
 	if fields != storedFields || language != "" && language != languageDigest(request) && !firstChoice(request, h) {
 		return Unsuited
 	}
