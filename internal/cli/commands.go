@@ -1,0 +1,15 @@
+package cli
+
+import "github.com/spf13/cobra"
+
+// commands lists the subcommands in the order of the help text.
+func commands() []*cobra.Command {
+	return []*cobra.Command{
+		newKeygenCommand(),
+		newKeyCommand(),
+
+		newConfigCommand(),
+
+		newVersionCommand(),
+	}
+}
