@@ -13,6 +13,7 @@ import (
 	"golang.org/x/net/idna"
 
 	"hopcache/internal/textfile"
+	"hopcache/internal/tomltree"
 )
 
 var hostName = regexp.MustCompile(`^[a-z0-9_]([a-z0-9_-]*[a-z0-9_])?(\.[a-z0-9_]([a-z0-9_-]*[a-z0-9_])?)*$`)
@@ -163,11 +164,11 @@ var siteSeparator = regexp.MustCompile(`(?i),\s*(https?://)`)
 
 // parseSites splits only where the next URL starts, since one may hold commas.
 func parseSites(v value) ([]string, error) {
-	if v.kind == scalar {
-		for site := range strings.SplitSeq(siteSeparator.ReplaceAllString(v.text, "\n$1"), "\n") {
-			v.items = append(v.items, value{text: site, line: v.line})
+	if v.Kind == tomltree.Scalar {
+		for site := range strings.SplitSeq(siteSeparator.ReplaceAllString(v.Text, "\n$1"), "\n") {
+			v.Items = append(v.Items, value{Text: site, Line: v.Line})
 		}
-		v.kind = list
+		v.Kind = tomltree.List
 	}
 	return listOf(text(ParseSite))(v)
 }

@@ -8,6 +8,7 @@ import (
 	"strings"
 
 	"hopcache/internal/textfile"
+	"hopcache/internal/tomltree"
 )
 
 // KeyVariable is the environment variable that holds the group key.
@@ -47,7 +48,7 @@ func Load(src Sources) (*Config, error) {
 		l.readFile(text)
 	}
 	if textfile.Trim(src.GroupKey) != "" {
-		l.apply(field{"peer.group_key", value{text: src.GroupKey}}, func(int) string { return KeyVariable })
+		l.apply(field{Name: "peer.group_key", Value: value{Text: src.GroupKey}}, func(int) string { return KeyVariable })
 	}
 	for _, flag := range src.Flags {
 		l.readFlag(flag)
@@ -72,27 +73,27 @@ type loader struct {
 func (l *loader) readFile(text string) {
 	place := func(line int) string { return fmt.Sprintf("%s:%d", l.File, line) }
 	dir, _ := filepath.Abs(filepath.Dir(l.File))
-	fields, err := parseDocument(text, dir)
+	fields, err := tomltree.Parse(text, dir)
 	if err != nil {
-		l.report(place, value{}.at(err))
+		l.report(place, err)
 	}
 	seen := map[string]int{}
 	unknownSection := ""
 	for i := 0; i < len(fields); i++ {
 		f := fields[i]
 		switch {
-		case unknownSection != "" && strings.HasPrefix(f.name, unknownSection):
+		case unknownSection != "" && strings.HasPrefix(f.Name, unknownSection):
 			// The header has been reported, and is the cause.
-		case f.kind == table && isSection(l.settings(), f.name):
-			for _, sub := range f.fields {
-				fields = append(fields, field{f.name + "." + sub.name, sub.value})
+		case f.Kind == tomltree.Table && isSection(l.settings(), f.Name):
+			for _, sub := range f.Fields {
+				fields = append(fields, field{Name: f.Name + "." + sub.Name, Value: sub.Value})
 			}
-		case seen[f.name] != 0:
-			l.report(place, f.at(fmt.Errorf("%s is already set on line %d; remove one of the two", f.name, seen[f.name])))
+		case seen[f.Name] != 0:
+			l.report(place, f.At(fmt.Errorf("%s is already set on line %d; remove one of the two", f.Name, seen[f.Name])))
 		default:
-			seen[f.name] = f.line
-			if !l.apply(f, place) && f.kind == table {
-				unknownSection = f.name + "."
+			seen[f.Name] = f.Line
+			if !l.apply(f, place) && f.Kind == tomltree.Table {
+				unknownSection = f.Name + "."
 			}
 		}
 	}
@@ -105,11 +106,11 @@ func (l *loader) readFlag(flag Flag) {
 		l.report(place, errors.New("write it as section.key=value, like cache.max_size=2GiB"))
 		return
 	}
-	v := value{text: text}
+	v := value{Text: text}
 	if flag.Name == "--set" {
-		v = parseFlagValue(strings.TrimSpace(text))
+		v = tomltree.ParseFlag(strings.TrimSpace(text))
 	}
-	l.apply(field{strings.TrimSpace(name), v}, place)
+	l.apply(field{Name: strings.TrimSpace(name), Value: v}, place)
 }
 
 // apply sets one setting, and reports whether it could.
@@ -118,14 +119,14 @@ func (l *loader) apply(f field, place func(line int) string) bool {
 		l.report(place, err)
 		return false
 	}
-	l.origins[f.name] = place(f.line)
+	l.origins[f.Name] = place(f.Line)
 	return true
 }
 
 func (l *loader) report(place func(line int) string, err error) {
 	line := 0
-	if placed, ok := errors.AsType[*lineError](err); ok {
-		line = placed.line
+	if placed, ok := errors.AsType[*tomltree.LineError](err); ok {
+		line = placed.Line
 	}
 	l.problems = append(l.problems, fmt.Errorf("%s: %w", place(line), err))
 }

@@ -1,13 +1,21 @@
 package config
 
 import (
+	"errors"
 	"fmt"
 	"math"
 	"slices"
 	"strings"
 
 	"hopcache/energymodel"
+	"hopcache/internal/tomltree"
+	"hopcache/policy"
 	"hopcache/replacement"
+)
+
+type (
+	value = tomltree.Value
+	field = tomltree.Field
 )
 
 // A setting joins a name to its field, and to the parser that guards it.
@@ -34,12 +42,12 @@ func (c *Config) settings() []setting {
 		bindSize("cache.max_size", &c.Cache.MaxSize, 1<<10),
 		bindSize("cache.memory_size", &c.Cache.MemorySize, 0),
 		bind("cache.eviction", &c.Cache.Eviction, oneOf(append([]string{"auto"}, replacement.Names()...)...)),
-		bind("cache.max_stale", &c.Cache.MaxStale, text(parseDuration)),
+		bind("cache.max_stale", &c.Cache.MaxStale, text(ParseDuration)),
 		bind("cache.rules", &c.Cache.Rules, tablesOf("cache.rules", (*Rule).settings, "match")),
 
 		bind("peer.group_key", &c.Peer.GroupKey, optional(text(ParseKey))),
 		bind("peer.open", &c.Peer.Open, text(parseBool)),
-		bind("peer.scheme", &c.Peer.Scheme, text(parseWord)),
+		bind("peer.scheme", &c.Peer.Scheme, oneOf(policy.Schemes()...)),
 		bind("peer.zone_radius", &c.Peer.ZoneRadius, integer(1, 8)),
 		bind("peer.port", &c.Peer.Port, integer(0, math.MaxUint16)),
 		bind("peer.static", &c.Peer.Static, listOf(text(parsePeer))),
@@ -71,7 +79,7 @@ func (c *Config) settings() []setting {
 		bind("https.ca_key", &c.HTTPS.CAKey, orDefault("", parsePath)),
 
 		bind("prefetch.pin", &c.Prefetch.Pin, parseSites),
-		bind("prefetch.refresh", &c.Prefetch.Refresh, text(parseDuration)),
+		bind("prefetch.refresh", &c.Prefetch.Refresh, text(ParseDuration)),
 		bind("prefetch.max_depth", &c.Prefetch.MaxDepth, integer(0, 1000)),
 		bindSize("prefetch.max_bytes", &c.Prefetch.MaxBytes, 0),
 
@@ -90,7 +98,7 @@ func (f *Front) settings() []setting {
 func (r *Rule) settings() []setting {
 	return []setting{
 		bind("match", &r.Match, text(parsePattern)),
-		bind("min_ttl", &r.MinTTL, text(parseDuration)),
+		bind("min_ttl", &r.MinTTL, text(ParseDuration)),
 		bind("ignore_query", &r.IgnoreQuery, listOf(text(parseWord))),
 		bind("bypass", &r.Bypass, text(parseBool)),
 		bind("never_share", &r.NeverShare, text(parseBool)),
@@ -101,29 +109,29 @@ func (r *Rule) settings() []setting {
 // A parse function turns a value into a T, or says what a good value is.
 type parse[T any] func(value) (T, error)
 
-func bind[T any](name string, field *T, p parse[T]) setting {
+func bind[T any](name string, target *T, p parse[T]) setting {
 	return setting{
 		name: name,
 		set: func(v value) error {
 			parsed, err := p(v)
 			if err == nil {
-				*field = parsed
+				*target = parsed
 			}
 			return err
 		},
-		show: func() string { return show(*field) },
+		show: func() string { return show(*target) },
 	}
 }
 
-func bindSize(name string, field *int64, least int64) setting {
-	s := bind(name, field, text(func(s string) (int64, error) {
+func bindSize(name string, target *int64, least int64) setting {
+	s := bind(name, target, text(func(s string) (int64, error) {
 		n, err := ParseSize(s)
 		if err == nil && n < least {
 			return 0, fmt.Errorf("%d bytes is too small to hold anything; give a unit, like \"512MiB\" or \"2 GB\"", n)
 		}
 		return n, err
 	}))
-	s.show = func() string { return showSize(*field) }
+	s.show = func() string { return showSize(*target) }
 	return s
 }
 
@@ -132,7 +140,7 @@ func cost(least float64) parse[energymodel.Cost] {
 	return func(v value) (energymodel.Cost, error) {
 		n, err := listOf(text(parseNumber))(v)
 		if err != nil || len(n) != 2 || min(n[0], n[1]) < least {
-			return energymodel.Cost{}, fmt.Errorf("needs two costs in microjoules, [per byte, per frame], like [1.9, 454]")
+			return energymodel.Cost{}, errors.New("needs two costs in microjoules, [per byte, per frame], like [1.9, 454]")
 		}
 		return energymodel.Cost{PerByte: n[0], PerFrame: n[1]}, nil
 	}
@@ -142,31 +150,31 @@ func cost(least float64) parse[energymodel.Cost] {
 func tablesOf[T any](name string, settings func(*T) []setting, required ...string) parse[[]T] {
 	return func(v value) ([]T, error) {
 		wrong := fmt.Errorf("start each entry with [[%s]], in double brackets, or write a list like [{%s = \"...\"}]", name, required[0])
-		if v.kind == table && len(v.fields) > 0 {
-			v = value{kind: list, items: []value{v}}
+		if v.Kind == tomltree.Table && len(v.Fields) > 0 {
+			v = value{Kind: tomltree.List, Items: []value{v}}
 		}
-		if v.kind != list {
+		if v.Kind != tomltree.List {
 			return nil, wrong
 		}
 		var all []T
-		for _, item := range v.items {
-			if item.kind != table {
+		for _, item := range v.Items {
+			if item.Kind != tomltree.Table {
 				return nil, wrong
 			}
 			var entry T
 			var seen []string
-			for _, f := range item.fields {
-				if slices.Contains(seen, f.name) {
-					return nil, f.at(fmt.Errorf("%s is set twice in one entry; start another with [[%s]]", f.name, name))
+			for _, f := range item.Fields {
+				if slices.Contains(seen, f.Name) {
+					return nil, f.At(fmt.Errorf("%s is set twice in one entry; start another with [[%s]]", f.Name, name))
 				}
 				if err := assign(settings(&entry), name, f); err != nil {
 					return nil, err
 				}
-				seen = append(seen, f.name)
+				seen = append(seen, f.Name)
 			}
 			for _, key := range required {
 				if !slices.Contains(seen, key) {
-					return nil, item.at(fmt.Errorf("this entry has no %s; add one", key))
+					return nil, item.At(fmt.Errorf("this entry has no %s; add one", key))
 				}
 			}
 			all = append(all, entry)
@@ -177,13 +185,13 @@ func tablesOf[T any](name string, settings func(*T) []setting, required ...strin
 
 // assign gives f to its setting. within names the [[table]] that f is in, if any.
 func assign(settings []setting, within string, f field) error {
-	i := slices.IndexFunc(settings, func(s setting) bool { return s.name == f.name })
+	i := slices.IndexFunc(settings, func(s setting) bool { return s.name == f.Name })
 	if i < 0 {
-		return f.at(unknown(settings, within, f))
+		return f.At(unknown(settings, within, f))
 	}
-	err := f.at(settings[i].set(f.value))
-	if placed, ok := err.(*lineError); ok { //nolint:errorlint // at never wraps it
-		placed.err = fmt.Errorf("%s: %w", f.name, placed.err)
+	err := f.At(settings[i].set(f.Value))
+	if placed, ok := errors.AsType[*tomltree.LineError](err); ok {
+		placed.Err = fmt.Errorf("%s: %w", f.Name, placed.Err)
 	}
 	return err
 }

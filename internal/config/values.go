@@ -15,42 +15,43 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"hopcache/internal/textfile"
+	"hopcache/internal/tomltree"
 )
 
 // text adapts a parser of one piece of text. Whether it was quoted in the file
 // makes no difference, so zone_radius = "2" and --set read the same way.
 func text[T any](p func(string) (T, error)) parse[T] {
 	return func(v value) (zero T, err error) {
-		if v.kind != scalar {
+		if v.Kind != tomltree.Scalar {
 			return zero, errors.New("takes one value, not a list or a table; remove the brackets")
 		}
-		if err := textfile.CheckEncoding(v.text); err != nil {
+		if err := textfile.CheckEncoding(v.Text); err != nil {
 			return zero, err
 		}
-		return p(textfile.Trim(v.text))
+		return p(textfile.Trim(v.Text))
 	}
 }
 
 // listOf reads a TOML list, or one string with commas between the items.
 func listOf[T any](p parse[T]) parse[[]T] {
 	return func(v value) ([]T, error) {
-		switch v.kind {
-		case table:
+		switch v.Kind {
+		case tomltree.Table:
 			return nil, errors.New(`takes a list, like ["a", "b"]`)
-		case scalar:
-			for part := range strings.SplitSeq(v.text, ",") {
-				v.items = append(v.items, value{text: part, line: v.line, dir: v.dir})
+		case tomltree.Scalar:
+			for part := range strings.SplitSeq(v.Text, ",") {
+				v.Items = append(v.Items, value{Text: part, Line: v.Line, Dir: v.Dir})
 			}
-		case list:
+		case tomltree.List:
 		}
 		var all []T
-		for _, item := range v.items {
-			if item.empty() {
+		for _, item := range v.Items {
+			if empty(item) {
 				continue
 			}
 			parsed, err := p(item)
 			if err != nil {
-				return nil, item.at(err)
+				return nil, item.At(err)
 			}
 			all = append(all, parsed)
 		}
@@ -58,12 +59,12 @@ func listOf[T any](p parse[T]) parse[[]T] {
 	}
 }
 
-func (v value) empty() bool { return v.kind == scalar && textfile.Trim(v.text) == "" }
+func empty(v value) bool { return v.Kind == tomltree.Scalar && textfile.Trim(v.Text) == "" }
 
 // orDefault lets "" stand for the default.
 func orDefault[T any](def T, p parse[T]) parse[T] {
 	return func(v value) (T, error) {
-		if v.empty() {
+		if empty(v) {
 			return def, nil
 		}
 		return p(v)
@@ -83,7 +84,7 @@ func oneOf(choices ...string) parse[string] {
 		if lower := strings.ToLower(s); slices.Contains(choices, lower) {
 			return lower, nil
 		}
-		if best := nearest(s, choices); best != "" {
+		if best := tomltree.Nearest(s, choices); best != "" {
 			return "", fmt.Errorf("%s is not a choice; did you mean %q?", quote(s), best)
 		}
 		return "", fmt.Errorf("%s is not a choice; use one of %s", quote(s), strings.Join(choices, ", "))
@@ -166,8 +167,8 @@ var (
 	}
 )
 
-// parseDuration is wider than [time.ParseDuration]: lifetimes are in days.
-func parseDuration(s string) (time.Duration, error) {
+// ParseDuration is wider than [time.ParseDuration]: lifetimes are in days.
+func ParseDuration(s string) (time.Duration, error) {
 	rest := strings.ToLower(strings.Join(strings.FieldsFunc(s, textfile.Blank), ""))
 	if rest == "0" {
 		return 0, nil
@@ -232,9 +233,9 @@ func parsePassword(v value) (Secret, error) {
 // a service's working directory is not where its operator stood.
 func parsePath(v value) (string, error) {
 	return text(func(s string) (string, error) {
-		if strings.ContainsFunc(v.text, unicode.IsControl) {
+		if strings.ContainsFunc(v.Text, unicode.IsControl) {
 			// "C:\temp\new" is valid TOML, with a tab and a line break in it.
-			return "", errors.New("has a backslash in double quotes; " + backslashRemedy)
+			return "", errors.New("has a backslash in double quotes; " + tomltree.BackslashRemedy)
 		}
 		if s == "~" || strings.HasPrefix(s, "~/") || strings.HasPrefix(s, `~\`) {
 			home := homeDir()
@@ -246,6 +247,6 @@ func parsePath(v value) (string, error) {
 		if filepath.IsAbs(s) {
 			return filepath.Clean(s), nil
 		}
-		return filepath.Abs(filepath.Join(v.dir, s))
+		return filepath.Abs(filepath.Join(v.Dir, s))
 	})(v)
 }

@@ -1,4 +1,8 @@
-package config
+// Package tomltree reads TOML as a tree of untyped values that know their
+// lines. Decoding into a struct would lose the lines that good errors need, and
+// would give flags a second path. It forgives pasted typography, and explains
+// syntax errors without quoting values, which may be secrets.
+package tomltree
 
 import (
 	"errors"
@@ -11,47 +15,47 @@ import (
 	"hopcache/internal/textfile"
 )
 
-// The file is read as a syntax tree rather than into the struct, because a
-// good error needs the line of every value, and flags must take the same path.
+// Kind is the shape of a [Value].
+type Kind int
 
-type kind int
-
+// The shapes. A scalar is a string, a number, a boolean or a date.
 const (
-	scalar kind = iota
-	list
-	table
+	Scalar Kind = iota
+	List
+	Table
 )
 
-// A value is a setting's value before its type is known.
-type value struct {
-	kind   kind
-	text   string  // of a scalar
-	items  []value // of a list
-	fields []field // of a table
-	line   int     // 0 if it is not from a file
-	dir    string  // what a relative path is relative to
+// A Value is a setting's value before its type is known.
+type Value struct {
+	Kind   Kind
+	Text   string  // of a scalar
+	Items  []Value // of a list
+	Fields []Field // of a table
+	Line   int     // 0 if it is not from a file
+	Dir    string  // what a relative path is relative to
 }
 
-// A field is a value under its dotted name.
-type field struct {
-	name string
-	value
+// A Field is a value under its dotted name.
+type Field struct {
+	Name string
+	Value
 }
 
-// lineError is a fault on one line of the file.
-type lineError struct {
-	line int
-	err  error
+// LineError is a fault on one line of the file. Its message leaves the line
+// out, for the caller to print beside the file's name.
+type LineError struct {
+	Line int
+	Err  error
 }
 
-func (e *lineError) Error() string { return e.err.Error() }
+func (e *LineError) Error() string { return e.Err.Error() }
 
-// at ties err to v's line, unless it already has a more exact one.
-func (v value) at(err error) error {
-	if _, placed := errors.AsType[*lineError](err); placed || err == nil {
+// At ties err to v's line, unless it is nil or already has a more exact one.
+func (v Value) At(err error) error {
+	if _, placed := errors.AsType[*LineError](err); placed || err == nil {
 		return err
 	}
-	return &lineError{v.line, err}
+	return &LineError{v.Line, err}
 }
 
 // typography undoes what word processors and web pages do to pasted text.
@@ -60,16 +64,17 @@ var typography = strings.NewReplacer("“", `"`, "”", `"`, "„", `"`, "‘", 
 // maxRepairs bounds the work, since the file is parsed again after each one.
 const maxRepairs = 1000
 
-// parseDocument flattens a TOML document. A section's header gives an empty
-// table, and the tables of a [[name]] are gathered into one list.
-func parseDocument(text, dir string) ([]field, error) {
+// Parse flattens a TOML document that lies in dir. A section's header gives an empty
+// table, and the tables of a [[name]] are gathered into one list. An error
+// is a *[LineError].
+func Parse(text, dir string) ([]Field, error) {
 	lines := strings.Split(text, "\n")
 	for repairs := 0; ; repairs++ {
 		fields, err := parseStrictly(strings.Join(lines, "\n"), dir)
 		if err == nil {
 			return fields, nil
 		}
-		line := &lines[err.line-1]
+		line := &lines[err.Line-1]
 		repaired := strings.Map(func(r rune) rune {
 			if textfile.Blank(r) {
 				return ' '
@@ -77,7 +82,7 @@ func parseDocument(text, dir string) ([]field, error) {
 			return r
 		}, typography.Replace(*line))
 		if repaired == *line || repairs == maxRepairs {
-			return nil, &lineError{err.line, errors.New(explainSyntax(*line))}
+			return nil, &LineError{err.Line, errors.New(explainSyntax(*line))}
 		}
 		*line = repaired
 	}
@@ -88,11 +93,11 @@ type parser struct {
 	dir string
 }
 
-func parseStrictly(text, dir string) ([]field, *lineError) {
+func parseStrictly(text, dir string) ([]Field, *LineError) {
 	p := &parser{dir: dir}
 	p.Reset([]byte(text))
 	var (
-		fields []field
+		fields []Field
 		prefix string
 		into   = &fields
 		lists  = map[string]int{}
@@ -102,18 +107,18 @@ func parseStrictly(text, dir string) ([]field, *lineError) {
 		name, line := p.name(node)
 		switch node.Kind {
 		case unstable.Table:
-			fields = append(fields, field{name, value{kind: table, line: line}})
+			fields = append(fields, Field{name, Value{Kind: Table, Line: line}})
 			prefix, into = name+".", &fields
 		case unstable.ArrayTable:
 			i, seen := lists[name]
 			if !seen {
 				i, lists[name] = len(fields), len(fields)
-				fields = append(fields, field{name, value{kind: list, line: line}})
+				fields = append(fields, Field{name, Value{Kind: List, Line: line}})
 			}
-			fields[i].items = append(fields[i].items, value{kind: table, line: line})
-			prefix, into = "", &fields[i].items[len(fields[i].items)-1].fields
+			fields[i].Items = append(fields[i].Items, Value{Kind: Table, Line: line})
+			prefix, into = "", &fields[i].Items[len(fields[i].Items)-1].Fields
 		default:
-			*into = append(*into, field{prefix + name, p.value(node.Value(), line)})
+			*into = append(*into, Field{prefix + name, p.value(node.Value(), line)})
 		}
 	}
 	if p.Error() == nil {
@@ -124,7 +129,7 @@ func parseStrictly(text, dir string) ([]field, *lineError) {
 		offset = cap(p.Data()) - cap(syntax.Highlight)
 	}
 	offset = max(0, min(offset, len(strings.TrimRight(text, "\n"))))
-	return nil, &lineError{1 + strings.Count(text[:offset], "\n"), p.Error()}
+	return nil, &LineError{1 + strings.Count(text[:offset], "\n"), p.Error()}
 }
 
 func (p *parser) name(node *unstable.Node) (name string, line int) {
@@ -136,27 +141,27 @@ func (p *parser) name(node *unstable.Node) (name string, line int) {
 	return strings.Join(parts, "."), line
 }
 
-func (p *parser) value(node *unstable.Node, line int) value {
-	v := value{line: line, dir: p.dir}
+func (p *parser) value(node *unstable.Node, line int) Value {
+	v := Value{Line: line, Dir: p.dir}
 	switch node.Kind {
 	case unstable.Array:
-		v.kind = list
+		v.Kind = List
 		for it := node.Children(); it.Next(); {
-			v.items = append(v.items, p.value(it.Node(), line))
+			v.Items = append(v.Items, p.value(it.Node(), line))
 		}
 	case unstable.InlineTable:
-		v.kind = table
+		v.Kind = Table
 		for it := node.Children(); it.Next(); {
 			name, line := p.name(it.Node())
-			v.fields = append(v.fields, field{name, p.value(it.Node().Value(), line)})
+			v.Fields = append(v.Fields, Field{name, p.value(it.Node().Value(), line)})
 		}
 	case unstable.Integer, unstable.Float:
-		v.text = strings.ReplaceAll(string(node.Data), "_", "")
+		v.Text = strings.ReplaceAll(string(node.Data), "_", "")
 	default:
-		v.text = string(node.Data)
+		v.Text = string(node.Data)
 	}
-	if v.kind == scalar && node.Raw.Length > 0 {
-		v.line = p.Shape(node.Raw).Start.Line
+	if v.Kind == Scalar && node.Raw.Length > 0 {
+		v.Line = p.Shape(node.Raw).Start.Line
 	}
 	return v
 }
@@ -187,7 +192,7 @@ func explainSyntax(line string) string {
 	case rest == "" || rest[0] == '#':
 		return name + " has no value; give one, or remove the line"
 	case strings.Contains(rest, `"`) && strings.Contains(rest, `\`):
-		return name + " has a backslash in double quotes; " + backslashRemedy
+		return name + " has a backslash in double quotes; " + BackslashRemedy
 	case rest[0] == '[':
 		return fmt.Sprintf(`cannot read the list; write it like %s = ["a", "b"]`, name)
 	case rest[0] == '"' || rest[0] == '\'':
@@ -198,15 +203,16 @@ func explainSyntax(line string) string {
 	return fmt.Sprintf(`cannot read the value; put it in quotes, like %s = "...", and check that any list above it ends with ]`, name)
 }
 
-const backslashRemedy = `use single quotes, like 'C:\hopcache'`
+// BackslashRemedy says how to write a Windows path.
+const BackslashRemedy = `use single quotes, like 'C:\hopcache'`
 
-// parseFlagValue reads the value of --set: TOML if it is a list, a table or a
+// ParseFlag reads the value of --set: TOML if it is a list, a table or a
 // quoted string, and plain text otherwise, such as [::1]:3128.
-func parseFlagValue(text string) value {
+func ParseFlag(text string) Value {
 	if strings.IndexAny(text, `[{"'`) == 0 {
 		if fields, err := parseStrictly("v = "+text, ""); err == nil && len(fields) == 1 {
-			return fields[0].value
+			return fields[0].Value
 		}
 	}
-	return value{text: text}
+	return Value{Text: text}
 }
