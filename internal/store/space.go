@@ -1,0 +1,128 @@
+package store
+
+import (
+	"fmt"
+	"math"
+	"time"
+
+	"hopcache/replacement"
+)
+
+// popularityHalfLife is in requests. It bounds the popularity of all objects
+// together, and so the work of replaying it to the rule at a start.
+const popularityHalfLife = 4096
+
+// maxEntries bounds what the byte limit does not see: a record in memory and
+// the rounding of each file up to a disk block.
+func (s *Store) maxEntries() int { return int(min(max(s.opts.MaxSize/4096, 4096), 1<<24)) }
+
+// Touch notes a request for id, stored or not.
+func (s *Store) Touch(id ID) {
+	now := s.clock.elapsed()
+	s.mu.Lock()
+	s.requests++
+	if sl := s.slots[id]; sl != nil {
+		sl.hits, sl.lastUsed, sl.touched = sl.popularity(s.requests)+1, s.requests, true
+	}
+	s.opts.Rule.Touch(now, id)
+	s.mu.Unlock()
+}
+
+func (sl *slot) popularity(requests uint64) float32 {
+	return sl.hits * float32(math.Exp2(-float64(requests-sl.lastUsed)/popularityHalfLife))
+}
+
+// Fits reports whether a whole body of this size could be kept beside the
+// pinned objects. Of one that could not, Create keeps only a part.
+func (s *Store) Fits(size int64) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return size <= s.opts.MaxSize && framed(size) < s.room()
+}
+
+// room is what pins leave. The caller holds mu.
+func (s *Store) room() int64 { return s.opts.MaxSize - s.pinnedBytes }
+
+// rank tells the rule what may now be evicted under sl's id, and keeps the
+// totals in step. The caller holds mu.
+func (s *Store) rank(sl *slot) {
+	ranked := sl.idle > 0 && !sl.pinned
+	*s.total(sl) -= sl.idle
+	sl.idle, sl.pinned = 0, s.pinned[sl.id] > 0
+	var newest *record
+	for r := sl.first; r != nil; r = r.next {
+		if !r.busy && r.charge > 0 {
+			sl.idle += r.charge
+			if newest == nil {
+				newest = r
+			}
+		}
+	}
+	*s.total(sl) += sl.idle
+
+	if newest != nil && !sl.pinned {
+		const century = 100 * 365 * 24 * time.Hour // keeps the sum from overflowing
+		now := s.clock.elapsed()
+		s.opts.Rule.Add(now, replacement.Item{
+			Key: sl.id, Size: sl.idle, Expires: now + min(s.ttl(&newest.summary), century),
+			Source: newest.source, Hops: int(newest.hops),
+		})
+	} else if ranked {
+		s.opts.Rule.Remove(sl.id)
+	}
+}
+
+func (s *Store) total(sl *slot) *int64 {
+	if sl.pinned {
+		return &s.pinnedBytes
+	}
+	return &s.evictable
+}
+
+func (s *Store) setCharge(r *record, n int64) {
+	s.used += n - r.charge
+	r.charge = n
+}
+
+// reserve raises the charge of a busy record to n bytes, evicting for it. whole
+// is what the finished file will need, or negative if that is unknown.
+func (s *Store) reserve(r *record, n, whole int64, fx *effects) error {
+	s.mu.Lock()
+	defer s.unlock(fx)
+	more := n - r.charge
+	switch {
+	case s.closed:
+		return errClosed
+	case more <= 0:
+		return nil
+	case s.used-s.evictable+more > s.opts.MaxSize:
+		return fmt.Errorf("%w: pinned objects and downloads fill it", ErrTooLarge)
+	case s.pinned[r.slot.id] > 0:
+	case whole > s.room() && n > s.room()/4:
+		return fmt.Errorf("%w: an object that cannot fit whole gets a quarter of it", ErrTooLarge)
+	case whole < 0 && n > s.room()/2 && s.used+more > s.opts.MaxSize:
+		return fmt.Errorf("%w: an object of unknown length may displace half of it", ErrTooLarge)
+	}
+	s.setCharge(r, n)
+	s.evict(fx)
+	return nil
+}
+
+// evict drops the rule's victims until the store is within its limits or
+// nothing more may go. The caller holds mu.
+func (s *Store) evict(fx *effects) {
+	for s.used > s.opts.MaxSize || s.entries > s.maxEntries() {
+		id, ok := s.opts.Rule.Victim(s.clock.elapsed())
+		if !ok {
+			return
+		}
+		sl := s.slots[id]
+		for _, r := range sl.records(make([]*record, 0, 4)) {
+			if !r.busy && r.charge > 0 {
+				s.detach(r, fx)
+				s.evictions++
+			}
+		}
+		s.rank(sl)
+	}
+}
