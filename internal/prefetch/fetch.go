@@ -1,0 +1,223 @@
+package prefetch
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+
+	"github.com/dustin/go-humanize"
+
+	"hopcache/internal/prefetch/links"
+)
+
+type verdict int
+
+const (
+	stored      verdict = iota // whole and in the cache
+	kept                       // could not be checked, and the old copy stays
+	missing                    // the site says that there is no such file
+	refused                    // it cannot be cached, now or later
+	unreachable                // a later try may get it
+	noRoom                     // pins leave too little of the cache
+	overLimit                  // the request's limit on bytes
+)
+
+// An outcome is what became of an item.
+type outcome struct {
+	item
+	verdict  verdict
+	why      string // for people; may also be a warning about a stored file
+	source   string
+	status   int
+	size     int64
+	isPage   bool
+	links    []links.Link
+	location *url.URL
+}
+
+// ErrRefused marks an error of [Cache.Fetch] that trying again will not mend.
+var ErrRefused = errors.New("refused")
+
+var errOverLimit = errors.New("over the limit on bytes")
+
+// oldCopy asks for whatever a cache still has.
+const oldCopy = "only-if-cached, max-stale"
+
+// fetch gets one item. If that fails, it reads the old copy instead, because
+// what that copy links to must stay pinned too.
+func (c *crawl) fetch(ctx context.Context, it item, asPage bool) outcome {
+	if c.req.Pin {
+		// Pinned first, the object cannot be evicted while it arrives.
+		if err := c.cache.Pin(c.req.Name, it.id); err != nil {
+			return outcome{item: it, verdict: unreachable, why: "cannot pin it: " + err.Error()}
+		}
+	}
+	if !it.trusted {
+		ctx = c.guard(ctx)
+	}
+	o := c.get(ctx, it, asPage, c.cacheControl)
+	if o.verdict == stored || o.verdict == kept || o.verdict == missing || o.verdict == overLimit || ctx.Err() != nil || !c.cache.Holds(it.id) {
+		return o
+	}
+	old := c.get(ctx, it, asPage, oldCopy)
+	if old.verdict != stored && old.verdict != kept {
+		return o
+	}
+	old.verdict, old.why = kept, "the old copy is kept: "+o.why
+	return old
+}
+
+func (c *crawl) get(ctx context.Context, it item, asPage bool, cacheControl string) outcome {
+	o := outcome{item: it, verdict: unreachable}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	req := (&http.Request{Method: http.MethodGet, URL: it.url, Host: it.url.Host, Header: http.Header{
+		"Accept": {"*/*"}, "Cache-Control": {cacheControl}, "User-Agent": {"hopcache-prefetch"},
+	}}).WithContext(ctx)
+	heldBefore := c.cache.Holds(it.id)
+	resp, result, err := c.cache.Fetch(req)
+	if err != nil {
+		if o.why = err.Error(); errors.Is(err, ErrRefused) {
+			o.verdict = refused
+		}
+		return o
+	}
+	defer resp.Body.Close()
+	o.status, o.source = resp.StatusCode, result.Source
+	if !o.readStatus(resp) {
+		// A cached 404 spares the next device from asking an origin it may not reach.
+		_, _ = io.CopyN(io.Discard, resp.Body, 256<<10)
+		return o
+	}
+	format := formatOf(it, asPage, resp)
+	o.isPage = format == links.HTML
+
+	local := heldBefore && result.Source == "local"
+	o.size = max(resp.ContentLength, 0)
+	if _, free := c.cache.Room(); c.req.Pin && !heldBefore && o.size > free {
+		o.verdict, o.why = noRoom, "no room for its "+humanize.IBytes(uint64(o.size))
+		return o
+	}
+	if !result.Stored && !local && result.Why != "" && format == links.None {
+		o.verdict, o.why = refused, "not cached: "+result.Why
+		return o // and not read: it may be a stream without end
+	}
+	document, err := c.read(resp, format, local, &o)
+	switch {
+	case errors.Is(err, errOverLimit):
+		o.verdict = overLimit
+		return o
+	case err != nil:
+		o.why = "the download broke off: " + err.Error()
+		return o
+	case o.why == "" && result.Why != "":
+		o.why = result.Why
+	}
+	o.links = links.Extract(format, it.url, resp.Header.Get("Content-Type"), document)
+	_ = resp.Body.Close() // the cache finishes its copy
+	c.judge(&o, result, local)
+	return o
+}
+
+// readStatus reports whether the reply is one to keep: a file or a redirect.
+func (o *outcome) readStatus(resp *http.Response) bool {
+	switch code := resp.StatusCode; {
+	case code/100 == 2:
+		return true
+	case code/100 == 3 && resp.Header.Get("Location") != "" && o.redirects >= maxRedirects:
+		o.verdict, o.why = refused, fmt.Sprintf("more than %d redirects", maxRedirects)
+		return false
+	case code/100 == 3 && resp.Header.Get("Location") != "":
+		o.location = links.Resolve(o.url, resp.Header.Get("Location"))
+		return true
+	case code == http.StatusNotFound, code == http.StatusGone:
+		o.verdict = missing
+	case code < 500 && code != http.StatusRequestTimeout && code != http.StatusTooManyRequests:
+		o.verdict = refused
+	}
+	o.why = fmt.Sprintf("the site answers %d %s", resp.StatusCode, http.StatusText(resp.StatusCode))
+	return false
+}
+
+func formatOf(it item, asPage bool, resp *http.Response) links.Format {
+	switch format := links.Detect(it.url, resp.Header.Get("Content-Type")); {
+	case resp.StatusCode/100 != 2:
+		return links.None
+	case it.kind == links.Sitemap && format != links.HTML:
+		return links.SitemapFile
+	case format == links.HTML && (!asPage || it.guess):
+		return links.None // an error page in place of an image
+	default:
+		return format
+	}
+}
+
+// read takes the body through the cache, counts it, and returns as much of it
+// as is searched for links.
+func (c *crawl) read(resp *http.Response, format links.Format, local bool, o *outcome) ([]byte, error) {
+	if c.bytes.Load()+o.size > c.req.MaxBytes {
+		return nil, errOverLimit
+	}
+	if local && format == links.None && resp.ContentLength >= 0 {
+		c.bytes.Add(o.size) // resuming must not read every video again
+		return nil, nil
+	}
+	limit := int64(links.MaxDocument)
+	if format == links.SitemapFile {
+		limit = links.MaxSitemap
+	} else if format == links.None {
+		limit = 0
+	}
+	body := &counter{r: resp.Body, c: c}
+	var document bytes.Buffer
+	_, err := document.ReadFrom(io.LimitReader(body, limit))
+	if err == nil {
+		_, err = io.Copy(io.Discard, body)
+	}
+	if err != nil {
+		c.bytes.Add(-body.n)
+		return nil, err
+	}
+	if o.size = body.n; limit > 0 && o.size > limit {
+		o.why = "only its first " + humanize.IBytes(uint64(limit)) + " were searched for links"
+	}
+	return document.Bytes(), nil
+}
+
+// judge asks the store, since a copy can fail after its headers were accepted.
+func (c *crawl) judge(o *outcome, result Result, local bool) {
+	switch _, free := c.cache.Room(); {
+	case (result.Stored || result.Source == "local") && c.cache.Holds(o.id):
+		if o.verdict = stored; result.Stale && local && c.req.Refresh {
+			o.verdict, o.why = kept, "the old copy is kept: its origin could not be asked"
+		}
+		return
+	case o.size > free:
+		o.verdict, o.why = noRoom, "no room for its "+humanize.IBytes(uint64(o.size))
+	case result.Why != "":
+		o.verdict, o.why = refused, "not cached: "+result.Why
+	default:
+		o.verdict, o.why = unreachable, "the cache could not keep it; its disk may be full"
+	}
+	c.bytes.Add(-o.size)
+}
+
+// counter counts bytes as they arrive, for progress and for the limit.
+type counter struct {
+	r io.Reader
+	c *crawl
+	n int64
+}
+
+func (r *counter) Read(p []byte) (int, error) {
+	n, err := r.r.Read(p)
+	r.n += int64(n)
+	if r.c.bytes.Add(int64(n)) > r.c.req.MaxBytes {
+		return n, errOverLimit
+	}
+	return n, err
+}

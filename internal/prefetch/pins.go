@@ -1,0 +1,153 @@
+package prefetch
+
+import (
+	"fmt"
+	"maps"
+	"net/url"
+	"slices"
+	"strings"
+	"time"
+
+	"hopcache/internal/config"
+	"hopcache/internal/prefetch/links"
+)
+
+type pinned struct {
+	Pin
+	Request Request `json:"request"`
+	tries   int     // that have failed in a row
+}
+
+// maxURL is the longest URL or name that a request may bring.
+const maxURL = 8 << 10
+
+// cleanURL returns a typed URL as a browser would request it.
+func cleanURL(text string) (string, error) {
+	site, err := config.ParseSite(text)
+	if err != nil {
+		return "", err
+	}
+	u := links.Resolve(&url.URL{}, site)
+	if u == nil {
+		return "", fmt.Errorf("a URL has at most %d bytes", maxURL)
+	}
+	return u.String(), nil
+}
+
+// pin returns the pin of that name, which it makes if need be. The caller holds mu.
+func (m *Manager) pin(name string) *pinned {
+	if m.pins[name] == nil {
+		m.pins[name] = &pinned{Pin: Pin{Name: name, State: Waiting, Next: now()}}
+	}
+	return m.pins[name]
+}
+
+// reconcile makes the saved pins agree with the settings and with the store.
+func (m *Manager) reconcile() {
+	// If the file was lost, the store still knows the sets. A site's is named
+	// by its URL, which is all that a refresh needs; a list's can be unpinned.
+	for _, name := range m.cfg.Cache.PinSets() {
+		if m.pins[name] != nil {
+			continue
+		}
+		if p := m.pin(name); strings.Contains(name, "://") && !strings.Contains(name, " ") {
+			p.Request = Request{URL: name, Name: name, Pin: true}
+		} else {
+			p.State, p.Error, p.Next = Incomplete, "its list of URLs was lost; pin it again to have it refreshed", time.Time{}
+		}
+	}
+	listed := map[string]bool{}
+	for _, site := range m.cfg.Pin {
+		req, err := Request{URL: site, Pin: true}.clean()
+		if err != nil {
+			m.cfg.Log.Warn().Err(err).Msg("a site in prefetch.pin is passed over")
+			continue
+		}
+		p := m.pin(req.Name)
+		p.Request, p.FromConfig, listed[req.Name] = req, true, true
+	}
+	for name, p := range m.pins {
+		switch {
+		case p.FromConfig && !listed[name]:
+			m.cfg.Log.Info().Str("name", name).Msg("unpinned, since prefetch.pin no longer lists it")
+			m.release(name)
+		case len(p.Request.urls()) == 0:
+		case p.State != Done || p.Refreshed.After(now()):
+			p.Next = now() // a restart often brings the setting that was missing
+		case p.Error == "":
+			p.Next = m.nextRefresh(p.Refreshed) // the interval may have changed
+		}
+	}
+}
+
+func (m *Manager) release(name string) {
+	delete(m.pins, name)
+	m.cfg.Cache.Unpin(name, func(id) bool { return false })
+}
+
+// finishPin notes a job's result and plans the next. It reports whether the
+// pin's state has changed. The caller holds mu.
+func (m *Manager) finishPin(j Job, retry bool) bool {
+	p := m.pins[j.Name]
+	if p == nil {
+		return false
+	}
+	if j.State == Failed && !retry && !p.FromConfig && p.Files == 0 {
+		m.release(j.Name) // a mistyped URL, or a site that cannot be cached
+		return true
+	}
+	before := p.Pin
+	p.State, p.Error, p.Next = j.State, j.Error, m.nextRefresh(j.Finished)
+	if j.State == Done || j.Files > p.Files {
+		p.Files, p.Bytes = j.Files, j.Bytes
+	}
+	switch {
+	case j.State == Done && j.Kept > 0:
+		p.Error = Count(j.Kept, "file") + " could not be refreshed, and the old copies are served"
+	case j.State == Done:
+		p.Refreshed = j.Finished
+	}
+	if !retry {
+		p.tries = 0
+	} else if p.tries++; p.Next.IsZero() || backoff(p.tries, j.Files > 0) < p.Next.Sub(j.Finished) {
+		p.Next = j.Finished.Add(backoff(p.tries, j.Files > 0))
+	}
+	return before.State != p.State || before.Error != p.Error
+}
+
+// Unpin stops a pin's job and lets its files be evicted like any others.
+func (m *Manager) Unpin(name string) error {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	p := m.findPin(name)
+	switch {
+	case p == nil && len(m.pins) == 0:
+		return fmt.Errorf("%s is %w, and neither is anything else", name, ErrNotPinned)
+	case p == nil:
+		names := slices.Sorted(maps.Keys(m.pins))
+		return fmt.Errorf("%s is %w; pinned are: %s", name, ErrNotPinned, strings.Join(names[:min(len(names), 20)], ", "))
+	case p.FromConfig:
+		return fmt.Errorf("%s is listed in prefetch.pin; remove it from the settings and restart", p.Name)
+	}
+	// The job must end first, or it would pin more files behind our back.
+	for j := m.running(p.Name, true); j != nil && m.ctx.Err() == nil; j = m.running(p.Name, true) {
+		j.cancel()
+		m.mu.Unlock()
+		<-j.done
+		m.mu.Lock()
+	}
+	m.release(p.Name)
+	m.save()
+	return nil
+}
+
+// findPin forgives the last slash, which people do not remember.
+func (m *Manager) findPin(name string) *pinned {
+	site, _ := cleanURL(name)
+	for _, candidate := range []string{name, site, site + "/", strings.TrimSuffix(site, "/")} {
+		if p := m.pins[candidate]; p != nil {
+			return p
+		}
+	}
+	return nil
+}

@@ -1,0 +1,118 @@
+package prefetch
+
+import (
+	"math/rand/v2"
+	"time"
+)
+
+const (
+	// wayOutPoll is how often a waiting job's way out is looked for.
+	wayOutPoll = time.Second
+	// longestNap bounds a timer, which stands still while the device sleeps.
+	longestNap = time.Minute
+	firstRetry = time.Second
+	// A job that got nothing costs one lookup, and one that got most of a site
+	// costs a crawl, so the second is tried less often.
+	slowestRetry        = 5 * time.Minute
+	slowestPartialRetry = time.Hour
+)
+
+func backoff(tries int, partial bool) time.Duration {
+	delay := firstRetry << min(tries-1, 20)
+	if partial {
+		return min(2*delay, slowestPartialRetry)
+	}
+	return min(delay, slowestRetry)
+}
+
+// nextRefresh is spread over a tenth of the interval, so that tablets that were
+// switched on together do not all go to the origin together.
+func (m *Manager) nextRefresh(last time.Time) time.Time {
+	if m.cfg.Refresh == 0 {
+		return time.Time{}
+	}
+	return last.Add(m.cfg.Refresh - rand.N(m.cfg.Refresh/10+1)) //nolint:gosec // jitter
+}
+
+func (m *Manager) signal() {
+	select {
+	case m.wake <- struct{}{}:
+	default:
+	}
+}
+
+// schedule starts what is due: one pin and one queued page at a time.
+func (m *Manager) schedule() {
+	hadWayOut, waiting := true, false
+	for last := now(); ; last = now() {
+		wayOut := !waiting || m.cfg.WayOut()
+		var nap time.Duration
+		nap, waiting = m.startDue(wayOut && !hadWayOut)
+		if hadWayOut = wayOut; waiting {
+			nap = min(nap, wayOutPoll)
+			hadWayOut = wayOut && m.cfg.WayOut()
+		}
+		select {
+		case <-m.ctx.Done():
+			return
+		case <-m.wake:
+		case <-time.After(nap):
+		}
+		if jump := now().Sub(last); jump < 0 {
+			m.shift(jump)
+		}
+	}
+}
+
+// shift keeps the waits as long as they were when the clock is set back.
+func (m *Manager) shift(by time.Duration) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	for _, p := range m.pins {
+		if !p.Next.IsZero() {
+			p.Next = p.Next.Add(by)
+		}
+	}
+	for _, q := range m.queue {
+		q.next = q.next.Add(by)
+	}
+}
+
+// startDue returns how long until more is due, and whether anything waits for
+// a way out. If one has just returned, that is due now.
+func (m *Manager) startDue(wayOutReturned bool) (nap time.Duration, waiting bool) {
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	nap, t := longestNap, now()
+	// due also shortens the nap. A job that ends wakes the scheduler.
+	due := func(at time.Time, why cause) bool {
+		if at.After(t) {
+			nap = min(nap, at.Sub(t))
+			return false
+		}
+		return m.ctx.Err() == nil && m.count(func(j *job) bool { return !j.ended && j.cause == why }) == 0
+	}
+	for name, p := range m.pins {
+		if waiting = waiting || p.tries > 0; wayOutReturned && p.tries > 0 {
+			p.tries, p.Next = 1, t
+		}
+		if !p.Next.IsZero() && m.running(name, true) == nil && due(p.Next, bySchedule) {
+			req := p.Request
+			req.Refresh = !p.Refreshed.IsZero() || p.Files > 0 && p.tries == 0
+			m.launch(req, bySchedule)
+		}
+	}
+	var first *queued
+	for _, q := range m.queue {
+		if waiting = true; wayOutReturned {
+			q.tries, q.next = 0, time.Time{}
+		}
+		if first == nil || q.next.Before(first.next) {
+			first = q
+		}
+	}
+	if first != nil && due(first.next, byQueue) {
+		m.launch(Request{URLs: []string{first.URL}, Name: first.URL}, byQueue)
+	}
+	return nap, waiting
+}
