@@ -120,6 +120,20 @@ func (e *Entry) Extent(off int64) int64 {
 	return max(e.Meta().Size-off, 0)
 }
 
+// Gap returns how many bytes from off on are missing, up to the next stored
+// one or the body's end. If Size is unknown, the last gap ends at math.MaxInt64.
+func (e *Entry) Gap(off int64) int64 {
+	held := e.rec.held.Load()
+	if held == nil || off < 0 {
+		return 0
+	}
+	end := held.next(off)
+	if size := e.Meta().Size; size >= 0 {
+		end = min(end, size)
+	}
+	return max(end-off, 0)
+}
+
 // Memo returns what SetMemo was last given, or nil. A memo lasts only while the
 // entry is in memory.
 func (e *Entry) Memo() any {

@@ -60,7 +60,7 @@ func (s *Store) restore() {
 		s.rank(sl)
 		// Replaying recent requests, oldest first, suits any rule.
 		for range int(sl.popularity(s.requests) + 0.5) {
-			s.opts.Rule.Touch(0, sl.id)
+			s.opts.Rule.Touch(s.clock.elapsed(), sl.id)
 		}
 	}
 	s.evict(&fx)

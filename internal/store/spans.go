@@ -25,7 +25,7 @@ func (s spans) extent(off int64) int64 {
 	return 0
 }
 
-// next returns where the gap at off ends.
+// next returns where the gap at off ends; off or less if there is none.
 func (s spans) next(off int64) int64 {
 	if i := s.after(off); i < len(s) {
 		return s[i].start
