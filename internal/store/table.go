@@ -138,13 +138,14 @@ func (s *Store) warm(r *record) (*Entry, error) {
 	e = s.newEntry(r, c.state)
 	e.layout = c.layout
 
-	if now := c.state.summary(); now != known {
+	var fx effects
+	s.mu.Lock()
+	if now := c.state.summary(); !r.gone.Load() && (now != known || c.length != r.charge) {
 		// The index row is older than the file's last Update.
-		var fx effects
-		s.mu.Lock()
+		s.setCharge(r, c.length)
 		s.describe(r, now, &fx)
-		s.unlock(&fx)
 	}
+	s.unlock(&fx)
 	s.table.Lock()
 	defer s.table.Unlock()
 	s.hot.add(e, c.body)
