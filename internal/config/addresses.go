@@ -12,6 +12,7 @@ import (
 
 	"golang.org/x/net/idna"
 
+	"hopcache/internal/ca"
 	"hopcache/internal/textfile"
 	"hopcache/internal/tomltree"
 )
@@ -113,9 +114,9 @@ func parseHostName(s string) (string, error) {
 	case !ok:
 		return "", fmt.Errorf("%s is not a host name; write it like \"guide.example\" or \"*.guide.example\", with no port or path", quote(s))
 	case wildcard:
-		return "*." + name, nil
+		name = "*." + name
 	}
-	return name, nil
+	return name, ca.CheckHost(name)
 }
 
 var anyScheme = regexp.MustCompile(`^[A-Za-z][A-Za-z0-9+.-]*://`)

@@ -17,7 +17,8 @@ const DefaultListen = "127.0.0.1:3128"
 
 // Config is a node's settings. Those from [Default] and [Load] are valid.
 type Config struct {
-	File string // the file that was read; empty if there was none
+	File    string // the file that was read; empty if there was none
+	Version string // of the program, for the console; no setting
 
 	Node     Node
 	Proxy    Proxy
@@ -129,7 +130,7 @@ type Log struct {
 func Default() *Config {
 	return &Config{
 		Node:     Node{Name: defaultName(), DataDir: defaultDataDir()},
-		Proxy:    Proxy{Listen: DefaultListen, MaxConnections: 4096},
+		Proxy:    Proxy{Listen: DefaultListen, MaxConnections: 1024},
 		Cache:    Cache{MaxSize: 1 << 30, MemorySize: 16 << 20, Eviction: "auto", MaxStale: 7 * 24 * time.Hour},
 		Peer:     Peer{Scheme: "adaptive", ZoneRadius: 2, MDNS: true},
 		Uplink:   Uplink{Mode: "auto"},

@@ -142,9 +142,6 @@ func (l *loader) checkTogether() {
 	case h.CAKey != "" && h.CACert == "":
 		fail("https.ca_key", "needs https.ca_cert, the file with its certificate")
 	}
-	if l.Peer.Open && l.Peer.GroupKey != nil {
-		fail("peer.open", "joins strangers under a public key, but "+l.origins["peer.group_key"]+" gives a private one; remove one of the two")
-	}
 	used := map[string]bool{l.Proxy.Listen: true}
 	for _, front := range l.Proxy.Fronts {
 		if used[front.Listen] && !strings.HasSuffix(front.Listen, ":0") {
@@ -157,10 +154,13 @@ func (l *loader) checkTogether() {
 // Blame prefixes err with a setting's name and the place where it was given,
 // for faults that only show once the setting is used.
 func (c *Config) Blame(name string, err error) error {
-	if place := c.origins[name]; place != "" {
-		return fmt.Errorf("%s: %s: %w", place, name, err)
+	if !strings.HasPrefix(err.Error(), name) {
+		err = fmt.Errorf("%s: %w", name, err)
 	}
-	return fmt.Errorf("%s: %w", name, err)
+	if place := c.origins[name]; place != "" {
+		err = fmt.Errorf("%s: %w", place, err)
+	}
+	return err
 }
 
 // Change is a setting that was given rather than left at its default.
@@ -188,6 +188,9 @@ func (c *Config) Warnings() []string {
 		warnings = append(warnings, "proxy.listen is open to the network but proxy.allow is empty, so other devices are refused; list them, like proxy.allow = [\"192.168.1.0/24\"]")
 	case local && len(c.Proxy.Allow) > 0:
 		warnings = append(warnings, "proxy.allow lists other devices, but proxy.listen is a loopback address that they cannot reach; use \"0.0.0.0:3128\"")
+	}
+	if c.Peer.Open && c.Peer.GroupKey != nil {
+		warnings = append(warnings, "peer.open joins strangers under a public key, so the group key from "+c.origins["peer.group_key"]+" is not used")
 	}
 	if c.Uplink.Mode == "off" && c.Uplink.Parent != nil {
 		warnings = append(warnings, "uplink.parent is not used while uplink.mode is \"off\"")

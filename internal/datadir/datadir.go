@@ -34,6 +34,8 @@ type Dir struct {
 	path string
 	lock *flock.Flock // nil if the disk would not take a lock file
 
+	// New is true if no node has run here before.
+	New bool
 	// Unwritable says why nothing could be written, and is nil if all is well.
 	// The node then runs on what is already there.
 	Unwritable error
@@ -95,7 +97,8 @@ func (d *Dir) note(err error) {
 }
 
 func (d *Dir) checkFormat() error {
-	data, _ := os.ReadFile(d.Path(formatFile))
+	data, err := os.ReadFile(d.Path(formatFile))
+	d.New = errors.Is(err, fs.ErrNotExist)
 	found, err := strconv.Atoi(strings.TrimSpace(string(data)))
 	if err == nil && found > format {
 		return fmt.Errorf("the data directory %s has format %d, and this hopcache knows up to %d; upgrade it, or name another with --data-dir", d.path, found, format)
