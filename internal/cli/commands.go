@@ -10,6 +10,7 @@ func commands() []*cobra.Command {
 
 		newConfigCommand(),
 
+		newSimCommand(),
 		newVersionCommand(),
 	}
 }
