@@ -105,7 +105,7 @@ func plug(bridge *Host, port string, h *Host, iface string, ipv6 bool, more ...s
 	h.sysctl("ipv6/conf/default/accept_ra", false)
 	h.sysctl("ipv6/conf/default/disable_ipv6", !ipv6)
 	bridge.ip(append([]string{
-		fmt.Sprintf("link add %s type veth peer name %s netns /proc/%d/fd/%d", port, iface, os.Getpid(), h.ns.Fd()),
+		fmt.Sprintf("link add %s type veth peer name %s netns %s", port, iface, h.path()),
 		fmt.Sprintf("link set %s master bridge0 up", port),
 	}, more...)...)
 }
