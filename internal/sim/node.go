@@ -40,14 +40,15 @@ type node struct {
 	lookups    map[policy.LookupID]*download
 	fromOrigin map[*object]*originFetch
 	uplinkFree time.Duration
-	streams    map[*node]time.Duration // when the kept stream to a neighbour was last used
+
+	acquaintances map[wire.NodeID]*acquaintance
 }
 
 func (w *world) addNode(scheme, name string, size Size, path *walker) (*node, error) {
 	n := &node{
 		world: w, path: path, rng: w.random(forRadio, len(w.nodes)), timer: policy.Never,
 		downloads: map[*object]*download{}, lookups: map[policy.LookupID]*download{},
-		fromOrigin: map[*object]*originFetch{}, streams: map[*node]time.Duration{},
+		fromOrigin: map[*object]*originFetch{}, acquaintances: map[wire.NodeID]*acquaintance{},
 	}
 	n.onAttempt, n.onFinish, n.onTick = n.attempt, n.finish, n.tick
 	rng := w.random(forNode, len(w.nodes))
@@ -168,28 +169,4 @@ func (n *node) act(a *policy.Action) {
 	case a.Kind == policy.End:
 		d.close()
 	}
-}
-
-func (n *node) send(to wire.NodeID, messages []wire.Message, reach float64) {
-	w := n.world
-	if n.flat || len(n.queue) >= queueLimit {
-		return
-	}
-	t := transmission{
-		to: w.byID[to], bytes: int64(wire.Size(messages...) + datagramOverhead), frames: 1, reach: reach,
-		use: w.countMessages(messages),
-		deliver: func(hearer *node) {
-			for _, m := range messages {
-				hearer.protocol.Receive(w.now, n.id, m)
-			}
-			hearer.drain()
-		},
-	}
-	if to != wire.Broadcast && w.Radio.LinkFeedback {
-		t.failed = func() {
-			n.protocol.LinkFailed(w.now, to)
-			n.drain()
-		}
-	}
-	n.transmit(t)
 }

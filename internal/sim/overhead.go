@@ -2,23 +2,30 @@ package sim
 
 import "time"
 
-// What the daemon's transport adds to the protocol's own bytes, and how long it waits.
+// What the daemon's transport adds to the protocol's own bytes, and how long it
+// waits. These follow package peer, and must change with it.
 const (
-	datagramOverhead = 70 // sealing, and the UDP, IPv4 and link headers
+	// A datagram has link, IPv4 and UDP headers, then a version, a sender, a
+	// counter, a kind and a tag.
+	datagramOverhead = 14 + 20 + 8 + 1 + 8 + 2 + 1 + 16
+	probeBytes       = datagramOverhead + 16 // a challenge, or its answer
 
-	segmentHeader  = 66   // TCP with timestamps, IPv4 and link
-	segmentPayload = 1448 // in a 1,500-byte packet
-	recordOverhead = 31   // a TLS record and a frame header
+	segmentHeader  = 14 + 20 + 32 // link, IPv4, and TCP with timestamps
+	segmentPayload = 1448         // in a 1,500-byte packet
+	recordOverhead = 22 + 7       // a TLS record and a frame header
 	burstPayload   = 16 << 10
 
-	requestHead = 200 // an HTTP request, besides wire.Fetch
-	replyHead   = 200 // the head of a response, besides wire.Reply
-	refusal     = 60  // an error, or the reset of a stream
+	// Heads vary with the browser and the origin. These are short ones.
+	requestHead = 200 // besides wire.Fetch
+	replyHead   = 200 // besides wire.Reply
+	refusal     = 40  // an error, or the reset of a stream
 
-	streamIdle    = 90 * time.Second // a kept stream closes after this
-	silence       = time.Second      // a neighbour that says nothing for this long has failed
+	forgetAfter   = 27 * time.Second // a neighbour unheard for this long must be challenged again
+	streamIdle    = 10 * time.Minute // a kept connection closes after this
+	silence       = 2 * time.Second  // a connection that is silent for this long has failed
 	retransmitGap = 200 * time.Millisecond
 )
 
-// handshake lists the payloads that open a stream, the client's first and then in turn.
-var handshake = []int64{0, 0, 300, 700, 500}
+// handshake lists the payloads that open a connection, the client's first and
+// then in turn: TCP's two, and TLS 1.3's three with a post-quantum key share.
+var handshake = [...]int64{0, 0, 1472, 1716, 369}

@@ -70,7 +70,7 @@ type use int
 const (
 	useRouting     use = iota // hellos, link state and route discovery
 	useSearch                 // the scheme's own messages
-	useHandshakes             // opening streams
+	useHandshakes             // challenges to new neighbours, and opening connections
 	useTransfers              // requests and bodies
 	useOverhearing            // bystanders of unicast frames
 	useCount

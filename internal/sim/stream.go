@@ -28,11 +28,11 @@ type exchange struct {
 	stopped  bool
 }
 
-// open sends the request, after a handshake if no stream is kept.
+// open sends the request, after a handshake if no connection is kept.
 func (x *exchange) open() {
 	w := x.client.world
 	step := 0
-	if used, kept := x.client.streams[x.server]; kept && w.now-used < streamIdle {
+	if w.now < x.client.of(x.server).connected {
 		step = len(handshake)
 	}
 	var next func()
@@ -41,7 +41,7 @@ func (x *exchange) open() {
 		switch {
 		case x.closed:
 		case step > len(handshake):
-			x.client.streams[x.server] = w.now
+			x.keepConnection(streamIdle)
 			if w.counting() {
 				w.tally.fetches++
 			}
@@ -55,9 +55,15 @@ func (x *exchange) open() {
 	next()
 }
 
+// keepConnection says how much longer either end may use the connection.
+func (x *exchange) keepConnection(d time.Duration) {
+	until := x.client.world.now + d
+	x.client.of(x.server).connected, x.server.of(x.client).connected = until, until
+}
+
 // segments returns a transmission that carries payload over TCP and TLS.
 func segments(to *node, payload int64, u use) transmission {
-	if payload > 0 {
+	if u == useTransfers {
 		payload += recordOverhead
 	}
 	frames := max((payload+segmentPayload-1)/segmentPayload, 1)
@@ -96,7 +102,7 @@ func (x *exchange) write(from *node, payload int64, u use, arrived func()) {
 func (x *exchange) linkFailed() {
 	x.stop()
 	if !x.closed {
-		delete(x.client.streams, x.server)
+		x.keepConnection(0)
 		x.client.protocol.LinkFailed(x.client.world.now, x.server.id)
 		x.fail(policy.Unreachable)
 	}
@@ -227,7 +233,7 @@ func (x *exchange) receive(head wire.Reply, expires time.Duration, have int64) {
 	if x.closed {
 		return
 	}
-	x.client.streams[x.server] = x.client.world.now
+	x.keepConnection(streamIdle)
 	x.closed = have == x.object.size
 	if x.body == nil {
 		x.body = &body{size: x.object.size, have: have, abandon: x.close}
