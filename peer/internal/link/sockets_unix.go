@@ -1,0 +1,9 @@
+//go:build unix
+
+package link
+
+import "syscall"
+
+type descriptor = int
+
+const errInUse = syscall.EADDRINUSE

@@ -1,0 +1,11 @@
+package link
+
+import (
+	"syscall"
+
+	"golang.org/x/sys/windows"
+)
+
+type descriptor = syscall.Handle
+
+const errInUse = windows.WSAEADDRINUSE
