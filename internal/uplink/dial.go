@@ -36,7 +36,7 @@ func (t target) String() string { return net.JoinHostPort(t.host, strconv.Itoa(i
 // Dial opens a tunnel to hostport. The connection has CloseWrite and
 // CloseRead, and outlives ctx.
 func (u *Uplink) Dial(ctx context.Context, hostport string) (net.Conn, error) {
-	t, err := parseTarget(hostport, isGuarded(ctx))
+	t, err := parseTarget(hostport, IsGuarded(ctx))
 	if err != nil {
 		return nil, notSentError{err}
 	}

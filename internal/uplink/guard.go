@@ -15,7 +15,8 @@ func Guarded(ctx context.Context) context.Context {
 	return context.WithValue(ctx, guardKey{}, true)
 }
 
-func isGuarded(ctx context.Context) bool { return ctx.Value(guardKey{}) != nil }
+// IsGuarded reports whether ctx has the mark of Guarded.
+func IsGuarded(ctx context.Context) bool { return ctx.Value(guardKey{}) != nil }
 
 // AddSelf names one of this node's listeners. Dialling it fails with ErrLoop.
 func (u *Uplink) AddSelf(listener netip.AddrPort) {

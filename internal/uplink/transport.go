@@ -123,7 +123,7 @@ func (u *Uplink) RoundTrip(req *http.Request) (*http.Response, error) {
 
 // plan finds where req goes and which connections it may use.
 func (u *Uplink) plan(req *http.Request) (target, poolKind, error) {
-	kind := poolKind{guarded: isGuarded(req.Context())}
+	kind := poolKind{guarded: IsGuarded(req.Context())}
 	if u.cfg.Mode == modeOff {
 		return target{}, kind, errOff
 	}

@@ -1,0 +1,168 @@
+package proxy
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"net"
+	"net/http"
+	"net/http/httptrace"
+	"net/url"
+	"strconv"
+	"strings"
+	"time"
+
+	"hopcache/peer"
+	"hopcache/policy"
+	"hopcache/proxy/httpcache"
+)
+
+// Fields that pass between nodes only. Clients and origins can neither see nor set them.
+const (
+	fieldPrefix = "Hopcache-"
+	// fieldSelect marks a request stripped down to what a cache needs. Its
+	// value is the digest of the withheld fields that the copy varies on.
+	fieldSelect = "Hopcache-Select"
+	// fieldVary names those fields, in a 412, when no digest came.
+	fieldVary = "Hopcache-Vary"
+	// fieldResume marks a request for more of a body that the asker has begun.
+	fieldResume = "Hopcache-Resume"
+	// fieldUnshared asks a base station to keep its cache out of it.
+	fieldUnshared = "Hopcache-Unshared"
+	// fieldVariant and fieldAge (in milliseconds) come with a stored copy.
+	fieldVariant = "Hopcache-Variant"
+	fieldAge     = "Hopcache-Age"
+
+	noDigest = "-"
+	// nameless stands for the URL where only its keyed hash may be told.
+	nameless = "object.invalid"
+)
+
+var errNoCopy = &peer.Error{Outcome: policy.Miss, Status: http.StatusGatewayTimeout, Reason: "no usable copy"}
+
+func dropOwnFields(h http.Header) {
+	for name := range h {
+		if strings.HasPrefix(name, fieldPrefix) {
+			delete(h, name)
+		}
+	}
+}
+
+// borrow asks a peer's cache. The request holds no credentials: only the
+// fields below, and a digest of any others that the copy varies on.
+func (w *walk) borrow(ctx context.Context, r *reply) error {
+	h := http.Header{fieldSelect: {noDigest}}
+	for _, name := range [...]string{
+		"Accept-Encoding", "Accept-Language", "Cache-Control", "Pragma", "Range", "If-Range", "If-None-Match", "If-Modified-Since",
+	} {
+		if values := w.q.header[name]; values != nil {
+			h[name] = values
+		}
+	}
+	w.tellPeer(h)
+	u := &url.URL{Scheme: "http", Host: nameless, Path: "/"}
+	if !w.x.secure && !w.p.cfg.Open {
+		var err error
+		if u, err = url.Parse(w.x.url); err != nil { // lets relays keep a copy
+			return errNoCopy
+		}
+	}
+	for range 2 {
+		req := &http.Request{Method: w.x.req.Method, URL: u, Header: h.Clone()}
+		resp, from, err := w.lookup.RoundTrip(req.WithContext(ctx))
+		if err != nil {
+			return err
+		}
+		vary := resp.Header[fieldVary]
+		if vary == nil && (w.x.req.Header["Authorization"] == nil || httpcache.ParseDirectives(resp.Header).SharedDespiteAuthorization()) {
+			r.Response, r.from = resp, from
+			return nil
+		}
+		_ = resp.Body.Close()
+		if vary == nil || httpcache.HasToken(vary, "Cookie") || httpcache.HasToken(vary, "Authorization") && w.x.req.Header["Authorization"] != nil {
+			break
+		}
+		h.Set(fieldSelect, httpcache.FieldDigest(w.x.req.Header, vary))
+	}
+	return errNoCopy
+}
+
+// tellPeer adds what other nodes' caches must know about the request.
+func (w *walk) tellPeer(h http.Header) {
+	if w.q.resuming && !w.yielded {
+		h.Set(fieldResume, "1")
+	}
+	if w.x.rule.Bypass || w.x.rule.NeverShare {
+		h.Set(fieldUnshared, "1")
+	}
+	if when, ok := w.p.changed.Peek(w.x.id); ok && w.x.safe() {
+		// No copy from before the change will do. The first max-age counts.
+		if since := time.Since(when); !w.x.cc.MaxAge.Set || since < w.x.cc.MaxAge.Value {
+			h["Cache-Control"] = append([]string{"max-age=" + strconv.Itoa(int(since/time.Second))}, h["Cache-Control"]...)
+		}
+	}
+}
+
+// viaBase asks the origin through a base station. HTTPS goes through a tunnel
+// under our own TLS, once the caches on the way have been asked by hash.
+func (w *walk) viaBase(ctx context.Context, r *reply) (err error) {
+	if !w.x.secure {
+		req := w.request(ctx)
+		w.tellPeer(req.Header)
+		r.Response, r.from, err = w.lookup.RoundTrip(req) //nolint:bodyclose // closed with ctx
+		return err
+	}
+	if w.q.cacheable {
+		var failure *peer.Error
+		if err := w.borrow(ctx, r); !errors.As(err, &failure) || failure.Outcome != policy.Miss {
+			return err
+		}
+	}
+	r.tunnelled = true
+	sent := false
+	ctx = httptrace.WithClientTrace(context.WithValue(ctx, lookupKey{}, w.lookup), &httptrace.ClientTrace{
+		GotConn: func(info httptrace.GotConnInfo) {
+			sent = true
+			if c, ok := info.Conn.(*tls.Conn); ok {
+				r.from = c.NetConn().(*tunnel).through
+			}
+		},
+	})
+	r.Response, err = w.p.tunnelled.RoundTrip(w.request(ctx)) //nolint:bodyclose // closed with ctx
+	if err == nil {
+		return nil
+	}
+	failure := *asFailure(w.x, err)
+	failure.MaybeSent = sent
+	return &failure
+}
+
+type lookupKey struct{}
+
+// tunnel is a connection to an origin that remembers its base station.
+type tunnel struct {
+	net.Conn
+	through peer.Served
+}
+
+func newTunnelled(roots *x509.CertPool) *http.Transport {
+	return &http.Transport{
+		DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
+			conn, through, err := ctx.Value(lookupKey{}).(*peer.Lookup).Dial(ctx, address)
+			if err != nil {
+				return nil, err
+			}
+			return &tunnel{conn, through}, nil
+		},
+		TLSClientConfig:        &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12, ClientSessionCache: tls.NewLRUClientSessionCache(64)},
+		DisableCompression:     true,
+		MaxIdleConns:           32,
+		MaxIdleConnsPerHost:    8,
+		IdleConnTimeout:        30 * time.Second,
+		TLSHandshakeTimeout:    15 * time.Second,
+		ResponseHeaderTimeout:  5 * time.Minute,
+		ExpectContinueTimeout:  time.Second,
+		MaxResponseHeaderBytes: 4 * maxHeaderBytes,
+	}
+}

@@ -1,0 +1,189 @@
+package proxy
+
+import (
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"net/netip"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// stalledAfter is how long a request or tunnel must have moved no byte
+	// before a newcomer to a full house may take its place.
+	stalledAfter = 5 * time.Second
+	// guestShare is the part of all connections that one other device may hold.
+	guestShare = 4
+	// maxTurningAway bounds the refusals being written; past it they are just closed.
+	maxTurningAway = 64
+)
+
+// clients are the listeners and the connections that came through them.
+type clients struct {
+	limit       int
+	turningAway atomic.Int32
+
+	mu        sync.Mutex
+	draining  bool
+	listeners []net.Listener
+	conns     map[*clientConn]struct{}
+	perGuest  map[netip.Addr]int
+}
+
+// doorway admits connections to a listener, by address and within the limits.
+type doorway struct {
+	net.Listener
+	p    *Proxy
+	fast bool
+}
+
+func (d *doorway) Accept() (net.Conn, error) {
+	for {
+		conn, err := d.Listener.Accept()
+		if err != nil {
+			return nil, err
+		}
+		c := d.p.newClientConn(conn, d.fast)
+		switch {
+		case c.caller == guest && !slices.ContainsFunc(d.p.cfg.Allow, func(n netip.Prefix) bool { return n.Contains(c.addr) }):
+			d.p.clients.turnAway(conn, http.StatusForbidden, c.addr.String()+" is not in proxy.allow")
+		case !d.p.clients.add(c):
+			d.p.clients.turnAway(conn, http.StatusServiceUnavailable, "too many connections (proxy.max_connections)")
+		default:
+			return c, nil
+		}
+	}
+}
+
+func (cs *clients) turnAway(conn net.Conn, status int, why string) {
+	if cs.turningAway.Add(1) > maxTurningAway {
+		cs.turningAway.Add(-1)
+		_ = conn.Close()
+		return
+	}
+	go func() {
+		defer cs.turningAway.Add(-1)
+		_ = conn.SetDeadline(time.Now().Add(time.Second))
+		text := "hopcache: " + why + "\n"
+		_, _ = fmt.Fprintf(conn, "HTTP/1.1 %d %s\r\nConnection: close\r\nContent-Type: text/plain\r\nContent-Length: %d\r\n\r\n%s",
+			status, http.StatusText(status), len(text), text)
+		// Closing with the request unread would reset the reply away.
+		_, _ = io.CopyN(io.Discard, conn, maxHeaderBytes)
+		_ = conn.Close()
+	}()
+}
+
+func (cs *clients) addListener(l net.Listener) bool {
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	cs.listeners = append(cs.listeners, l)
+	return !cs.draining
+}
+
+// add admits c. At a limit it takes the place of the connection that has kept
+// us waiting longest, so that idle and slow clients starve nobody.
+func (cs *clients) add(c *clientConn) bool {
+	cs.mu.Lock()
+	var victim *clientConn
+	greedy := c.caller == guest && cs.perGuest[c.addr] >= max(cs.limit/guestShare, 1)
+	full := greedy || len(cs.conns) >= cs.limit
+	if full {
+		victim = cs.laziest(func(other *clientConn) bool { return !greedy || other.addr == c.addr })
+	}
+	admitted := !cs.draining && (!full || victim != nil)
+	if admitted {
+		if cs.conns == nil {
+			cs.conns, cs.perGuest = make(map[*clientConn]struct{}), make(map[netip.Addr]int)
+		}
+		cs.conns[c] = struct{}{}
+		cs.perGuest[c.addr]++
+	}
+	cs.mu.Unlock()
+	if victim != nil {
+		_ = victim.Close()
+	}
+	return admitted
+}
+
+func (cs *clients) laziest(eligible func(*clientConn) bool) *clientConn {
+	var found *clientConn
+	longest, now := time.Duration(0), uptime()
+	for c := range cs.conns {
+		waited := now - time.Duration(c.since.Load())
+		if c.state() != http.StateIdle {
+			waited -= stalledAfter
+		}
+		if waited > longest && eligible(c) {
+			found, longest = c, waited
+		}
+	}
+	return found
+}
+
+func (cs *clients) remove(c *clientConn) {
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	if _, ok := cs.conns[c]; !ok {
+		return
+	}
+	delete(cs.conns, c)
+	if cs.perGuest[c.addr]--; cs.perGuest[c.addr] == 0 {
+		delete(cs.perGuest, c.addr)
+	}
+}
+
+// drain closes the listeners, then each connection as it falls idle. It does
+// not wait for tunnels, which have no end to wait for.
+func (cs *clients) drain(ctx context.Context) error {
+	cs.mu.Lock()
+	cs.draining = true
+	listeners := cs.listeners
+	cs.mu.Unlock()
+	for _, l := range listeners {
+		_ = l.Close()
+	}
+	for {
+		busy := false
+		for _, c := range cs.all() {
+			if state := c.state(); state == http.StateIdle {
+				_ = c.Close()
+			} else if state == http.StateActive {
+				busy = true
+			}
+		}
+		if !busy {
+			return nil
+		}
+		select {
+		case <-ctx.Done():
+			return ctx.Err()
+		case <-time.After(10 * time.Millisecond):
+		}
+	}
+}
+
+func (cs *clients) closeAll() {
+	for _, c := range cs.all() {
+		_ = c.Close()
+	}
+}
+
+func (cs *clients) all() []*clientConn {
+	cs.mu.Lock()
+	defer cs.mu.Unlock()
+	conns := make([]*clientConn, 0, len(cs.conns))
+	for c := range cs.conns {
+		conns = append(conns, c)
+	}
+	return conns
+}
+
+var started = time.Now()
+
+// uptime is a cheap monotonic clock.
+func uptime() time.Duration { return time.Since(started) }

@@ -1,0 +1,127 @@
+package proxy
+
+import (
+	"net/http"
+	"sync"
+	"time"
+
+	"hopcache/internal/store"
+	"hopcache/policy"
+	"hopcache/proxy/httpcache"
+)
+
+// held is a stored response as it stands at one moment.
+type held struct {
+	httpcache.Stored
+	*digested
+	entry *store.Entry
+	match httpcache.Match // with the request that picked it
+}
+
+// digested is what need be worked out only once for each version of an entry.
+type digested struct {
+	meta       *store.Meta
+	directives httpcache.Directives
+	head       func() []byte // for hits answered on the connection
+}
+
+func (p *Proxy) hold(e *store.Entry) *held {
+	meta := e.Meta()
+	d, _ := e.Memo().(*digested)
+	if d == nil || d.meta != meta {
+		d = &digested{meta: meta, directives: httpcache.ParseDirectives(meta.Header)}
+		d.head = sync.OnceValue(func() []byte { return p.responseHead(meta) })
+		e.SetMemo(d)
+	}
+	age, trusted := e.Age()
+	if !trusted {
+		age = max(age, meta.Lifetime+time.Second)
+	}
+	stored := httpcache.Stored{Directives: d.directives, Age: age, Lifetime: meta.Lifetime}
+	return &held{Stored: stored, digested: d, entry: e, match: httpcache.Verbatim}
+}
+
+// copies returns the stored responses that suit x, newest first. The newest
+// complete one hides all that are older.
+func (p *Proxy) copies(x *exchange) []*held {
+	var suited []*held
+	for _, e := range p.cfg.Store.Lookup(x.id) {
+		c := p.hold(e)
+		if c.match = x.selects(c.meta.Variant, c.meta.Header); c.match == httpcache.Unsuited {
+			continue
+		}
+		if !c.meta.Share && x.caller != ownDevice ||
+			x.req.Header["Authorization"] != nil && !c.Directives.SharedDespiteAuthorization() {
+			continue
+		}
+		if suited = append(suited, c); e.Complete() {
+			break
+		}
+	}
+	return suited
+}
+
+func (x *exchange) selects(variant string, h http.Header) httpcache.Match {
+	fields := httpcache.FieldDigest(x.req.Header, h["Vary"])
+	if x.byDigest && fields != "" {
+		fields = x.fields
+	}
+	return httpcache.Select(x.req.Header, fields, variant, h)
+}
+
+// spans returns the parts of c that x asks for, and whether that is a range.
+func (x *exchange) spans(c *held) (spans []httpcache.Span, ranged bool) {
+	size := c.meta.Size
+	if x.ranges == nil || size < 0 || c.meta.Status != http.StatusOK || c.match == httpcache.Decoded ||
+		!httpcache.RangeApplies(x.req.Header, c.meta.Header) {
+		return []httpcache.Span{{Start: 0, End: size}}, false
+	}
+	return httpcache.Resolve(x.ranges, size), true
+}
+
+// has reports whether every byte that x asks for is stored.
+func (c *held) has(x *exchange) bool {
+	if c.entry.Complete() || x.req.Method == http.MethodHead {
+		return true
+	}
+	spans, _ := x.spans(c)
+	for _, s := range spans {
+		if s.End < 0 || c.entry.Extent(s.Start) < s.End-s.Start {
+			return false
+		}
+	}
+	return true
+}
+
+// begins reports whether x asks for one range and its first byte is stored. A
+// player can make do with a shorter range.
+func (c *held) begins(x *exchange) bool {
+	spans, ranged := x.spans(c)
+	return ranged && len(spans) == 1 && c.entry.Extent(spans[0].Start) > 0
+}
+
+// joinable reports whether bytes from another response may be added to c.
+func (c *held) joinable() bool {
+	return c.meta.Status == http.StatusOK && c.meta.Size >= 0 && httpcache.StrongValidator(c.meta.Header) != ""
+}
+
+// lastResort reports whether c may answer x when nothing newer can be had.
+func (p *Proxy) lastResort(x *exchange, c *held) bool {
+	switch {
+	case x.cc.NoCache && !x.rule.Offline:
+		return false
+	case c.TTL() > 0:
+		return true
+	}
+	return (x.rule.Offline || c.Directives.AllowStale()) && c.meta.Status < http.StatusBadRequest && p.recent(x.id, c.TTL())
+}
+
+// recent reports whether a stale copy is within cache.max_stale, or pinned.
+func (p *Proxy) recent(id store.ID, ttl time.Duration) bool {
+	return -ttl < p.cfg.MaxStale || p.cfg.Store.Pinned(id)
+}
+
+func (c *held) holding() policy.Holding {
+	complete := c.entry.Complete()
+	return policy.Holding{TTL: c.TTL(), Size: c.meta.Size, Complete: complete, Arriving: !complete, Stale: c.meta.Offline}
+}
