@@ -1,0 +1,113 @@
+// Package console serves what a node answers on its own port: the web console,
+// the JSON API behind it, metrics, the PAC file and set-up help.
+//
+// Callers on this device may see and change everything. Other allowed clients
+// get only what holds no URL, and can change nothing.
+package console
+
+import (
+	"net"
+	"net/http"
+	"net/netip"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/rs/zerolog"
+
+	"hopcache/energymodel"
+	"hopcache/internal/activity"
+	"hopcache/internal/prefetch"
+	"hopcache/internal/store"
+	"hopcache/internal/uplink"
+	"hopcache/peer"
+)
+
+// Network is the peer network, as the console needs it.
+type Network interface{ Status() peer.Status }
+
+// Proxy is the proxy, as the console needs it.
+type Proxy interface {
+	// ID names the object that a URL is stored as.
+	ID(url string) ([16]byte, error)
+	// QueueToken is what the error page for that URL puts in its form.
+	QueueToken(url string) string
+}
+
+// Config holds the settings that the console shows, and the parts of the node.
+type Config struct {
+	Name, Version    string
+	Addr             net.Addr // the proxy's listener
+	Scheme, Eviction string
+	ZoneRadius       int
+	Open             bool
+	Allow            []netip.Prefix
+	Password         bool // other clients need one
+	Intercept        []string
+	CAPEM            []byte // nil if nothing is intercepted
+
+	Network  Network
+	Store    *store.Store
+	Uplink   *uplink.Uplink
+	Recorder *activity.Recorder
+	Meter    *energymodel.Meter
+	Model    energymodel.Model
+	Battery  func() (level float64, serving bool)
+	Proxy    Proxy
+	Prefetch *prefetch.Manager
+	Log      zerolog.Logger
+}
+
+type console struct {
+	Config
+	mux      *http.ServeMux
+	started  time.Time
+	hostname string
+}
+
+// New returns the handler. It starts no goroutine, and needs no closing.
+func New(cfg Config) http.Handler {
+	hostname, _ := os.Hostname()
+	c := &console{Config: cfg, mux: http.NewServeMux(), started: time.Now(), hostname: strings.ToLower(hostname)}
+	c.Recorder.SetDistance(c.originHops)
+
+	for pattern, handler := range map[string]http.HandlerFunc{
+		"GET /{$}":           c.serveHome,
+		"GET /setup":         c.serveSetup,
+		"GET /assets/{name}": serveAsset,
+		"GET /proxy.pac":     servePAC,
+		"GET /ca.crt":        c.serveCA,
+		"GET /healthz":       serveHealth,
+		"GET /metrics":       c.metricsHandler().ServeHTTP,
+		"GET /api/status":    c.serveStatus,
+
+		"GET /api/requests":         private(c.serveRequests),
+		"GET /api/series":           private(c.serveSeries),
+		"GET /api/cache":            private(c.serveCache),
+		"POST /api/purge":           private(c.purge),
+		"GET /api/prefetch":         private(c.servePrefetch),
+		"POST /api/prefetch":        private(c.startJob),
+		"GET /api/prefetch/{id}":    private(c.serveJob),
+		"DELETE /api/prefetch/{id}": private(c.cancelJob),
+		"POST /api/unpin":           private(c.unpin),
+		"POST /queue":               private(c.enqueue),
+		"DELETE /api/queue":         private(c.dequeue),
+	} {
+		c.mux.Handle(pattern, handler)
+	}
+	return c
+}
+
+func (c *console) serveHome(w http.ResponseWriter, r *http.Request) {
+	if local(r) {
+		c.page(w, r, http.StatusOK, "console", nil)
+	} else {
+		c.serveSetup(w, r)
+	}
+}
+
+// serveHealth says only that the node answers. Being offline or alone is
+// normal, and no reason for a supervisor to restart it.
+func serveHealth(w http.ResponseWriter, _ *http.Request) {
+	send(w, http.StatusOK, "text/plain; charset=utf-8", []byte("ok\n"))
+}
