@@ -40,7 +40,7 @@ func (r *release) packagedFiles(notices []byte) ([]file, error) {
 		return nil, err
 	}
 	files := []file{
-		{"etc/hopcache/config.toml", 0o644, embedded("config.toml")},
+		{"etc/hopcache/config.toml", 0o640, embedded("config.toml")},
 		{"lib/systemd/system/hopcache.service", 0o644, embedded("hopcache.service")},
 		{"usr/share/doc/hopcache/copyright", 0o644, notices},
 		{"usr/share/doc/hopcache/config.example.toml", 0o644, example},
