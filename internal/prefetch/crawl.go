@@ -35,18 +35,19 @@ type item struct {
 // maxNesting ends a chain of styles, modules or frames that has no end.
 const maxNesting = 32
 
-// A crawl is one job's work. Only run's goroutine touches the fields below mu's.
+// A crawl is one job's work.
 type crawl struct {
-	cache        Cache
-	guard        func(context.Context) context.Context
-	req          Request // with every limit filled in
-	cacheControl string
+	cache  Cache
+	guard  func(context.Context) context.Context
+	req    Request // with every limit filled in
+	maxAge int64   // seconds; see cacheControl
 
 	bytes atomic.Int64 // of the files held, and of those arriving
 
 	mu  sync.Mutex // guards job
 	job Job
 
+	// Only the job's own goroutine touches these.
 	scopes        scopes
 	hosts         map[string]bool // named by the request
 	seen          map[id]bool
@@ -61,6 +62,7 @@ type tally struct {
 	unreachable int    // files that a later try may get
 	namedLost   int    // named URLs that gave nothing to keep
 	namedWhy    string // of the first
+	redirects   int    // among what is held
 	noRoom      int
 	noRoomBytes int64
 	overBytes   bool
@@ -221,19 +223,22 @@ func (c *crawl) addGuesses(page *url.URL) {
 func (c *crawl) record(o outcome) {
 	switch o.verdict {
 	case stored, kept:
-		c.held[o.id] = true
+		if c.held[o.id] = true; o.location != nil {
+			c.tally.redirects++
+		}
 	case missing:
 		c.gone[o.id] = true
 	case unreachable:
 		if !o.guess {
 			c.tally.unreachable++
 		}
-	case noRoom:
-		c.tally.noRoom++
-		c.tally.noRoomBytes += o.size
 	case overLimit:
 		c.tally.overBytes = true
-	case refused:
+	case refused, noRoom:
+	}
+	if o.tooBig > 0 && !o.guess {
+		c.tally.noRoom++
+		c.tally.noRoomBytes += o.tooBig
 	}
 	if o.named && !c.held[o.id] && o.location == nil && o.verdict != overLimit {
 		if c.tally.namedLost++; c.tally.namedLost == 1 {
@@ -277,7 +282,13 @@ func (c *crawl) releasePins(cancelled bool) {
 func (c *crawl) conclude(cancelled bool) (state, why string, retry bool) {
 	t := c.tally
 	retry = t.unreachable > 0 || c.snapshot().Kept > 0
-	switch size, _ := c.cache.Room(); {
+	evicted := 0
+	for id := range c.held {
+		if !c.req.Pin && !c.cache.Holds(id) {
+			evicted++
+		}
+	}
+	switch size := c.cache.Size(); {
 	case cancelled:
 		return Cancelled, "stopped before the end", false
 	case t.noRoom > 0:
@@ -295,8 +306,10 @@ func (c *crawl) conclude(cancelled bool) (state, why string, retry bool) {
 		why = fmt.Sprintf("%d of the %d listed URLs could not be cached", t.namedLost, len(c.req.URLs))
 	case t.unreachable > 0:
 		why = Count(t.unreachable, "file") + " could not be fetched"
-	case len(c.held) == 0:
-		why = "nothing could be cached; the URL may redirect in a loop"
+	case evicted > 0:
+		why = "the cache is full, and has already evicted " + Count(evicted, "file") + " of it; use --pin, or raise cache.max_size"
+	case len(c.held) == t.redirects:
+		why = "it leads to no page; the URL may redirect in a loop"
 	default:
 		return Done, "", retry
 	}

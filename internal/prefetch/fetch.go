@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"strconv"
 
 	"github.com/dustin/go-humanize"
 
@@ -34,22 +35,36 @@ type outcome struct {
 	source   string
 	status   int
 	size     int64
+	tooBig   int64 // the size of what found no room
 	isPage   bool
 	links    []links.Link
 	location *url.URL
 }
-
-// ErrRefused marks an error of [Cache.Fetch] that trying again will not mend.
-var ErrRefused = errors.New("refused")
 
 var errOverLimit = errors.New("over the limit on bytes")
 
 // oldCopy asks for whatever a cache still has.
 const oldCopy = "only-if-cached, max-stale"
 
+// cacheControl says how old a copy the crawl takes in place of the origin's.
+func (c *crawl) cacheControl() string {
+	switch {
+	case !c.req.Refresh:
+		// A site with no cache headers is always stale, and must still pass
+		// from one tablet to the next, and from a stopped job to its resumption.
+		return fmt.Sprintf("max-stale=%d", c.maxAge)
+	case c.maxAge == 0:
+		return "max-age=0"
+	}
+	return fmt.Sprintf("max-age=%d, max-stale=%[1]d", c.maxAge)
+}
+
 // fetch gets one item. If that fails, it reads the old copy instead, because
 // what that copy links to must stay pinned too.
 func (c *crawl) fetch(ctx context.Context, it item, asPage bool) outcome {
+	if !it.trusted && isLocal(it.url) {
+		return outcome{item: it, verdict: refused, why: "a page may not lead to this device's own or link-local addresses"}
+	}
 	if c.req.Pin {
 		// Pinned first, the object cannot be evicted while it arrives.
 		if err := c.cache.Pin(c.req.Name, it.id); err != nil {
@@ -59,7 +74,7 @@ func (c *crawl) fetch(ctx context.Context, it item, asPage bool) outcome {
 	if !it.trusted {
 		ctx = c.guard(ctx)
 	}
-	o := c.get(ctx, it, asPage, c.cacheControl)
+	o := c.get(ctx, it, asPage, c.cacheControl())
 	if o.verdict == stored || o.verdict == kept || o.verdict == missing || o.verdict == overLimit || ctx.Err() != nil || !c.cache.Holds(it.id) {
 		return o
 	}
@@ -67,6 +82,7 @@ func (c *crawl) fetch(ctx context.Context, it item, asPage bool) outcome {
 	if old.verdict != stored && old.verdict != kept {
 		return o
 	}
+	old.tooBig = o.tooBig
 	old.verdict, old.why = kept, "the old copy is kept: "+o.why
 	return old
 }
@@ -81,7 +97,8 @@ func (c *crawl) get(ctx context.Context, it item, asPage bool, cacheControl stri
 	heldBefore := c.cache.Holds(it.id)
 	resp, result, err := c.cache.Fetch(req)
 	if err != nil {
-		if o.why = err.Error(); errors.Is(err, ErrRefused) {
+		o.why = err.Error()
+		if _, final := errors.AsType[RefusedError](err); final {
 			o.verdict = refused
 		}
 		return o
@@ -89,8 +106,7 @@ func (c *crawl) get(ctx context.Context, it item, asPage bool, cacheControl stri
 	defer resp.Body.Close()
 	o.status, o.source = resp.StatusCode, result.Source
 	if !o.readStatus(resp) {
-		// A cached 404 spares the next device from asking an origin it may not reach.
-		_, _ = io.CopyN(io.Discard, resp.Body, 256<<10)
+		_, _ = io.CopyN(io.Discard, resp.Body, 64<<10) // so that the connection is kept
 		return o
 	}
 	format := formatOf(it, asPage, resp)
@@ -98,12 +114,8 @@ func (c *crawl) get(ctx context.Context, it item, asPage bool, cacheControl stri
 
 	local := heldBefore && result.Source == "local"
 	o.size = max(resp.ContentLength, 0)
-	if _, free := c.cache.Room(); c.req.Pin && !heldBefore && o.size > free {
-		o.verdict, o.why = noRoom, "no room for its "+humanize.IBytes(uint64(o.size))
-		return o
-	}
-	if !result.Stored && !local && result.Why != "" && format == links.None {
-		o.verdict, o.why = refused, "not cached: "+result.Why
+	if !result.Stored && format == links.None {
+		c.notStored(&o, result)
 		return o // and not read: it may be a stream without end
 	}
 	document, err := c.read(resp, format, local, &o)
@@ -119,7 +131,7 @@ func (c *crawl) get(ctx context.Context, it item, asPage bool, cacheControl stri
 	}
 	o.links = links.Extract(format, it.url, resp.Header.Get("Content-Type"), document)
 	_ = resp.Body.Close() // the cache finishes its copy
-	c.judge(&o, result, local)
+	c.judge(&o, result, resp.Header)
 	return o
 }
 
@@ -189,21 +201,29 @@ func (c *crawl) read(resp *http.Response, format links.Format, local bool, o *ou
 }
 
 // judge asks the store, since a copy can fail after its headers were accepted.
-func (c *crawl) judge(o *outcome, result Result, local bool) {
-	switch _, free := c.cache.Room(); {
-	case (result.Stored || result.Source == "local") && c.cache.Holds(o.id):
-		if o.verdict = stored; result.Stale && local && c.req.Refresh {
-			o.verdict, o.why = kept, "the old copy is kept: its origin could not be asked"
-		}
+func (c *crawl) judge(o *outcome, result Result, header http.Header) {
+	if !result.Stored || !c.cache.Holds(o.id) {
+		c.bytes.Add(-o.size)
+		c.notStored(o, result)
 		return
-	case o.size > free:
-		o.verdict, o.why = noRoom, "no room for its "+humanize.IBytes(uint64(o.size))
-	case result.Why != "":
-		o.verdict, o.why = refused, "not cached: "+result.Why
-	default:
-		o.verdict, o.why = unreachable, "the cache could not keep it; its disk may be full"
 	}
-	c.bytes.Add(-o.size)
+	o.verdict = stored
+	// With the origin out of reach, the ladder ends with a copy that is too old.
+	age, _ := strconv.ParseInt(header.Get("Age"), 10, 64)
+	if cached := result.Source != "origin" && result.Source != "base"; cached && c.req.Refresh && (c.maxAge == 0 || age > c.maxAge) {
+		o.verdict, o.why = kept, ""
+	}
+}
+
+func (c *crawl) notStored(o *outcome, result Result) {
+	switch fault := c.cache.DiskError(); {
+	case fault != "":
+		o.verdict, o.why = unreachable, "the cache cannot write to its disk: "+fault
+	case result.Stored, !c.cache.Fits(o.size):
+		o.verdict, o.tooBig, o.why = noRoom, max(o.size, 1), "no room for its "+humanize.IBytes(uint64(o.size))
+	default:
+		o.verdict, o.why = refused, "not cached: "+result.Why
+	}
 }
 
 // counter counts bytes as they arrive, for progress and for the limit.

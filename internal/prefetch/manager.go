@@ -174,8 +174,7 @@ func (m *Manager) count(match func(*job) bool) (n int) {
 // launch starts a job's goroutine. The caller holds mu.
 func (m *Manager) launch(asked Request, why cause) *job {
 	req := asked
-	size, _ := m.cfg.Cache.Room()
-	req.MaxBytes = cmp.Or(req.MaxBytes, m.cfg.MaxBytes, size)
+	req.MaxBytes = cmp.Or(req.MaxBytes, m.cfg.MaxBytes, m.cfg.Cache.Size())
 	req.MaxFiles = cmp.Or(req.MaxFiles, maxFiles)
 	if req.MaxDepth == nil {
 		if req.MaxDepth = new(0); req.URL != "" {
@@ -184,7 +183,7 @@ func (m *Manager) launch(asked Request, why cause) *job {
 	}
 	ctx, cancel := context.WithCancel(m.ctx)
 	j := &job{asked: asked, cause: why, cancel: cancel, done: make(chan struct{}), crawl: &crawl{
-		cache: m.cfg.Cache, guard: m.cfg.Guard, req: req, cacheControl: m.cacheControl(req, why),
+		cache: m.cfg.Cache, guard: m.cfg.Guard, req: req, maxAge: m.maxAge(req, why),
 		job: Job{
 			ID: strings.ToLower(rand.Text()[:12]), Name: req.Name, Pin: req.Pin, State: Running,
 			Sources: map[string]int{}, Problems: []Problem{}, Started: now(),
@@ -208,19 +207,15 @@ func (m *Manager) launch(asked Request, why cause) *job {
 	return j
 }
 
-// cacheControl says how old a copy a job takes in place of asking the origin.
-func (m *Manager) cacheControl(req Request, why cause) string {
+// maxAge is how many seconds old, or stale, a copy that a job takes may be.
+func (m *Manager) maxAge(req Request, why cause) int64 {
 	switch interval := int64(cmp.Or(m.cfg.Refresh, 24*time.Hour).Seconds()); {
-	case req.Refresh && why == bySchedule:
-		// One tablet's refresh then serves the rest, whose turns come soon after.
-		return fmt.Sprintf("max-age=%d, max-stale=%[1]d", interval/4)
-	case req.Refresh:
-		return "max-age=0"
-	default:
-		// A site with no cache headers is always stale, and must still pass
-		// from one tablet to the next, and from a stopped job to its resumption.
-		return fmt.Sprintf("max-stale=%d", interval)
+	case !req.Refresh:
+		return interval
+	case why == bySchedule:
+		return interval / 4 // one tablet's refresh then serves the rest, whose turns come soon after
 	}
+	return 0
 }
 
 func (m *Manager) finish(j *job, cancelled bool) {

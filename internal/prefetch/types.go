@@ -35,18 +35,25 @@ type Cache interface {
 	ID(url string) ([16]byte, error)
 	// Holds reports whether the whole object is stored.
 	Holds([16]byte) bool
-	// Room returns the cache's size, and how much of it pins have left.
-	Room() (size, free int64)
+	Size() int64
+	// Fits reports whether a body of this size has room beside what is pinned.
+	Fits(size int64) bool
+	// DiskError says why nothing can be stored, and is empty if all is well.
+	DiskError() string
 	Pin(set string, id [16]byte) error
 	// Unpin releases the set's objects for which keep is false.
 	Unpin(set string, keep func([16]byte) bool)
 	PinSets() []string
 }
 
+// RefusedError is an error of [Cache.Fetch] that trying again will not mend.
+type RefusedError struct{ Reason string }
+
+func (e RefusedError) Error() string { return e.Reason }
+
 // Result says how a fetch was answered.
 type Result struct {
 	Source string // local, zone, peer, base or origin
-	Stale  bool
 	Stored bool
 	Why    string // why it is not stored, or is of no use offline
 }
