@@ -60,7 +60,7 @@ func dialable(listen string) string {
 }
 
 // call sends in as JSON, unless it is nil, and decodes the reply into out,
-// unless that is nil. A refusal is returned in the node's own words.
+// unless that is nil or a *[]byte. A refusal is returned in the node's own words.
 func (c *apiClient) call(ctx context.Context, method, path string, in, out any) error {
 	var body io.Reader
 	if in != nil {
@@ -90,6 +90,10 @@ func (c *apiClient) call(ctx context.Context, method, path string, in, out any) 
 			return notOurs
 		}
 		return errors.New(refusal.Error)
+	}
+	if raw, ok := out.(*[]byte); ok {
+		*raw, err = io.ReadAll(io.LimitReader(resp.Body, 1<<20))
+		return err
 	}
 	if out != nil && json.NewDecoder(resp.Body).Decode(out) != nil {
 		return notOurs

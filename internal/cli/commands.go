@@ -5,9 +5,20 @@ import "github.com/spf13/cobra"
 // commands lists the subcommands in the order of the help text.
 func commands() []*cobra.Command {
 	return []*cobra.Command{
+		newServeCommand(),
+		newDemoCommand(),
+
+		newStatusCommand(),
+
 		newKeygenCommand(),
 		newKeyCommand(),
 
+		newPrefetchCommand(),
+		newUnpinCommand(),
+		newLsCommand(),
+		newPurgeCommand(),
+
+		newCACommand(),
 		newConfigCommand(),
 
 		newSimCommand(),

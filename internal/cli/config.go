@@ -4,6 +4,8 @@ import (
 	"errors"
 
 	"github.com/spf13/cobra"
+
+	"hopcache/internal/node"
 )
 
 func newConfigCommand() *cobra.Command {
@@ -41,6 +43,15 @@ func checkConfig(cmd *cobra.Command, flags *nodeFlags) error {
 	cfg, err := flags.load()
 	if err != nil {
 		return err
+	}
+	if _, err := node.Roots(cfg); err != nil {
+		return err
+	}
+	// Opening the operator's authority only reads; the device's own would be made.
+	if cfg.HTTPS.CACert != "" && len(cfg.HTTPS.Intercept) > 0 {
+		if _, err := node.OpenCA(cfg); err != nil {
+			return err
+		}
 	}
 	for _, change := range cfg.Changes() {
 		printf(cmd, "%s = %s\n", change.Name, printable(change.Value))

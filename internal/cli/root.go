@@ -59,7 +59,7 @@ type usageError struct{ error }
 func newRootCommand() *cobra.Command {
 	cobra.EnableCommandSorting = false
 	cobra.MousetrapHelpText = "" // a double click on Windows runs the proxy
-	root := &cobra.Command{}
+	root := serving(&cobra.Command{})
 	root.Use = "hopcache"
 	root.Short = "A caching proxy whose misses are served by nearby devices"
 	root.Long = `hopcache is a caching HTTP proxy for devices that are near each other. A request

@@ -1,0 +1,245 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"net/http"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/dustin/go-humanize"
+	"github.com/schollz/progressbar/v3"
+	"github.com/spf13/cobra"
+
+	"hopcache/internal/config"
+	"hopcache/internal/prefetch"
+	"hopcache/internal/textfile"
+)
+
+type prefetchFlags struct {
+	nodeFlags
+	request  prefetch.Request
+	list     string
+	depth    int
+	maxBytes string
+	asJSON   bool
+}
+
+func newPrefetchCommand() *cobra.Command {
+	var f prefetchFlags
+	cmd := &cobra.Command{
+		Use:   "prefetch [--pin] URL... | --file FILE",
+		Short: "Fetch a site, or a list of pages, before it is needed",
+		Long: `Have the running node fetch the pages under URL's path, and all that they need to
+be shown. With --file, fetch the listed pages and what they need. Files come from
+neighbours where they can. Run it again to resume, or to refresh a pin.`,
+		Example: `  hopcache prefetch --pin https://guide.example/tour/
+  hopcache prefetch --file pages.txt`,
+		RunE: f.run,
+	}
+	f.register(cmd)
+	flags := cmd.Flags()
+	flags.BoolVar(&f.request.Pin, "pin", false, "never evict it, serve it offline, and refresh it on a schedule")
+	flags.StringVarP(&f.list, "file", "f", "", "read URLs from `FILE`, one on each line; - is standard input")
+	flags.BoolVar(&f.request.Refresh, "refresh", false, "check each file with its origin rather than take a cached copy")
+	flags.IntVar(&f.depth, "depth", 0, "follow at most `N` links from a named page (default: prefetch.max_depth; 0 for a list)")
+	flags.StringVar(&f.maxBytes, "max-bytes", "", "stop at this `SIZE`, like 200MiB (default: prefetch.max_bytes)")
+	flags.IntVar(&f.request.MaxFiles, "max-files", 0, "stop at `N` files (default 100000)")
+	flags.BoolVar(&f.asJSON, "json", false, "print the result as JSON")
+	return cmd
+}
+
+func (f *prefetchFlags) run(cmd *cobra.Command, args []string) error {
+	requests, err := f.requests(cmd, args)
+	if err != nil {
+		return err
+	}
+	client, err := f.client()
+	if err != nil {
+		return err
+	}
+	var failures []error
+	for _, req := range requests {
+		job, err := follow(cmd, client, req)
+		if err != nil {
+			return err
+		}
+		if f.asJSON {
+			_ = json.NewEncoder(cmd.OutOrStdout()).Encode(job)
+		} else {
+			printJob(cmd, job)
+		}
+		if job.State != prefetch.Done {
+			failures = append(failures, fmt.Errorf("%s: %s", job.Name, job.Error), stillPinned(cmd.Context(), client, job))
+		}
+	}
+	return errors.Join(failures...)
+}
+
+func (f *prefetchFlags) requests(cmd *cobra.Command, args []string) ([]prefetch.Request, error) {
+	if cmd.Flags().Changed("depth") {
+		f.request.MaxDepth = &f.depth
+	}
+	if f.maxBytes != "" {
+		var err error
+		if f.request.MaxBytes, err = config.ParseSize(f.maxBytes); err != nil {
+			return nil, usageError{fmt.Errorf("--max-bytes: %w", err)}
+		}
+	}
+	if f.list != "" {
+		args = append(args, f.list)
+	}
+	if len(args) == 0 {
+		return nil, usageError{errors.New("name a site's URL, or a list of URLs with --file")}
+	}
+	var requests []prefetch.Request
+	for _, arg := range args {
+		req := f.request
+		var err error
+		if info, statErr := os.Stat(arg); arg == f.list || arg == "-" || statErr == nil && !info.IsDir() {
+			req.Name, req.URLs, err = readList(cmd, arg)
+		} else if req.URL, err = config.ParseSite(arg); err != nil && !strings.Contains(arg, "://") {
+			err = fmt.Errorf("%w; or if it is a list of URLs, there is no such file", err)
+		}
+		if err != nil {
+			return nil, err
+		}
+		requests = append(requests, req)
+	}
+	return requests, nil
+}
+
+// readList returns the name that a list is pinned under, and its URLs.
+func readList(cmd *cobra.Command, file string) (name string, urls []string, err error) {
+	var text string
+	if file == "-" {
+		file = "standard input"
+		text, err = textfile.ReadFrom(file, cmd.InOrStdin())
+	} else {
+		name, _ = filepath.Abs(file)
+		text, err = textfile.Read(file)
+	}
+	if err != nil {
+		return "", nil, err
+	}
+	urls, notes, err := prefetch.ParseList(file, text)
+	for _, note := range notes[:min(len(notes), 10)] {
+		cmd.PrintErrln("note:", printable(note))
+	}
+	return name, urls, err
+}
+
+// follow starts a job and watches it to its end. An interrupt stops the job.
+func follow(cmd *cobra.Command, client *apiClient, req prefetch.Request) (job prefetch.Job, err error) {
+	ctx := context.WithoutCancel(cmd.Context())
+	if err := client.call(ctx, http.MethodPost, "/api/prefetch", req, &job); err != nil {
+		return job, err
+	}
+	bar := progressbar.NewOptions(1, progressbar.OptionSetWriter(cmd.ErrOrStderr()), progressbar.OptionSetVisibility(isTerminal(cmd.ErrOrStderr())),
+		progressbar.OptionSetWidth(24), progressbar.OptionSetPredictTime(false), progressbar.OptionSetElapsedTime(false), progressbar.OptionClearOnFinish())
+	defer func() { _ = bar.Finish() }()
+	path := "/api/prefetch/" + job.ID
+	for wait := 5 * time.Millisecond; job.State == prefetch.Running; wait = min(2*wait, 200*time.Millisecond) {
+		// The total grows as pages are read, so the bar must not end early.
+		bar.ChangeMax(max(job.Found, job.Checked+1))
+		bar.Describe(fmt.Sprintf("%d of %d files, %9s", job.Checked, job.Found, humanize.IBytes(uint64(job.Bytes))))
+		_ = bar.Set(job.Checked)
+		select {
+		case <-cmd.Context().Done():
+			err := client.call(ctx, http.MethodDelete, path, nil, nil)
+			return job, cmp.Or(err, fmt.Errorf("stopped after %s; run the same command to resume", prefetch.Count(job.Files, "file")))
+		case <-time.After(wait):
+		}
+		if err := client.call(ctx, http.MethodGet, path, nil, &job); errors.Is(err, errNotRunning) {
+			return job, errors.New("the node has stopped; it takes this job up again when it starts")
+		} else if err != nil {
+			return job, err
+		}
+	}
+	return job, nil
+}
+
+func printJob(cmd *cobra.Command, job prefetch.Job) {
+	const listed = 20
+	for _, p := range job.Problems[:min(len(job.Problems), listed)] {
+		if p.Why != job.Error {
+			cmd.PrintErrf("warning: %s: %s\n", printable(p.URL), printable(p.Why))
+		}
+	}
+	if more := job.ProblemCount - listed; more > 0 {
+		cmd.PrintErrf("warning: and %d more\n", more)
+	}
+	if job.Files == 0 {
+		return
+	}
+	verb := "Fetched"
+	if job.Pin {
+		verb = "Pinned"
+	}
+	if job.State != prefetch.Done {
+		verb += " part of"
+	}
+	printf(cmd, "%s %s: %s, %s\n", verb, printable(job.Name), prefetch.Count(job.Files, "file"), humanize.IBytes(uint64(job.Bytes)))
+	for _, source := range []struct {
+		count int
+		what  string
+	}{
+		{job.Sources["local"], "already here"},
+		{job.Sources["zone"] + job.Sources["peer"], "from other devices' caches"},
+		{job.Sources["base"], "from the origin, through a base station"},
+		{job.Sources["origin"], "from the origin"},
+		{job.Kept, "could not be refreshed; the old copies are kept"},
+		{job.TooDeep, "more pages lie beyond the limit on depth; see --depth"},
+	} {
+		if source.count > 0 {
+			printf(cmd, "%8d %s\n", source.count, source.what)
+		}
+	}
+}
+
+// stillPinned says that the node goes on with a pin that failed, if it does.
+func stillPinned(ctx context.Context, client *apiClient, job prefetch.Job) error {
+	var list struct{ Pins []prefetch.Pin }
+	if job.Pin && client.call(ctx, http.MethodGet, "/api/prefetch", nil, &list) == nil {
+		for _, pin := range list.Pins {
+			if pin.Name == job.Name && !pin.Next.IsZero() && !pin.FromConfig {
+				return fmt.Errorf("the pin stays, and the node will try again; `hopcache unpin %s` ends that", shellWord(job.Name))
+			}
+		}
+	}
+	return nil
+}
+
+func newUnpinCommand() *cobra.Command {
+	var flags nodeFlags
+	cmd := &cobra.Command{
+		Use:   "unpin URL|FILE...",
+		Short: "Let a pinned site or list be evicted again",
+		Long: `Stop keeping and refreshing what prefetch --pin was given. The files stay in the
+cache until their room is needed; purge removes them at once.`,
+		Args: cobra.MinimumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			client, err := flags.client()
+			if err != nil {
+				return err
+			}
+			for _, name := range args {
+				if !strings.Contains(name, "://") {
+					name, _ = filepath.Abs(name) // a list, which need not exist any more
+				}
+				if err := client.call(cmd.Context(), http.MethodPost, "/api/unpin", map[string]string{"url": name}, nil); err != nil {
+					return err
+				}
+				printf(cmd, "Unpinned %s\n", printable(name))
+			}
+			return nil
+		},
+	}
+	flags.register(cmd)
+	return cmd
+}

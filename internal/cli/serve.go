@@ -1,0 +1,119 @@
+package cli
+
+import (
+	"fmt"
+	"net"
+	"path/filepath"
+	"runtime"
+	"strings"
+
+	"github.com/rs/zerolog"
+	"github.com/spf13/cobra"
+
+	"hopcache/internal/config"
+	"hopcache/internal/node"
+)
+
+func newServeCommand() *cobra.Command {
+	return serving(&cobra.Command{
+		Use:   "serve",
+		Short: "Run the proxy (the default)",
+		Long:  "Run the proxy until it is interrupted. It needs no file and no flag.",
+		Example: `  hopcache serve
+  hopcache serve --listen 127.0.0.1:3129 --data-dir ./second --set uplink.mode=off`,
+		Args: cobra.NoArgs,
+	})
+}
+
+// serving makes cmd run the proxy: both serve and the bare command do.
+func serving(cmd *cobra.Command) *cobra.Command {
+	var flags nodeFlags
+	flags.register(cmd)
+	flags.registerSettings(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		cfg, err := flags.load()
+		if err != nil {
+			return err
+		}
+		return serve(cmd, cfg, &flags)
+	}
+	return cmd
+}
+
+func serve(cmd *cobra.Command, cfg *config.Config, flags *nodeFlags) error {
+	log, readable := newLogger(cmd.ErrOrStderr(), cfg.Log)
+	captureStandardLog(log)
+	tuneCollector()
+	cfg.Version = buildVersion()
+	n, err := node.Start(cfg, log)
+	if err != nil {
+		return err
+	}
+	log.Info().Stringer("addr", n.Addr()).Str("name", cfg.Node.Name).Str("version", buildVersion()).
+		Str("data_dir", cfg.Node.DataDir).Func(func(e *zerolog.Event) {
+		if cfg.File != "" {
+			e.Str("config", cfg.File)
+		}
+	}).Msg("listening")
+	for _, warning := range cfg.Warnings() {
+		log.Warn().Msg(warning)
+	}
+	if n.FirstRun() {
+		steps := firstSteps(cfg, dialable(n.Addr().String()), flags)
+		if readable {
+			cmd.PrintErrf("\n%s\n\n", strings.Join(steps, "\n\n"))
+		} else {
+			for _, step := range steps {
+				log.Info().Msg(strings.Join(strings.Fields(step), " "))
+			}
+		}
+	}
+
+	select {
+	case <-cmd.Context().Done():
+		log.Info().Msg("stopping")
+	case err = <-n.Failed():
+	}
+	if closeErr := n.Close(); closeErr != nil {
+		// Nothing is lost by it: the next start mends what was not written.
+		log.Warn().Err(closeErr).Msg("the shutdown was not clean")
+	}
+	return err
+}
+
+// firstSteps says how to use a node that has never run before.
+func firstSteps(cfg *config.Config, addr string, flags *nodeFlags) []string {
+	host, port, _ := net.SplitHostPort(addr)
+	browser := fmt.Sprintf(`To use hopcache, set your browser's HTTP and HTTPS proxy to %s, port %s,
+or its automatic proxy configuration to http://%s/proxy.pac
+    Try it:   curl -x %[3]s -i http://example.com/
+    Watch it: http://%[3]s/`, host, port, addr)
+	if cfg.Peer.Open {
+		return []string{browser, "To add a second device, start it on the same network with --set peer.open=true"}
+	}
+	show := "hopcache key"
+	if flags.file != "" {
+		show += " --config " + shellWord(flags.file)
+	}
+	if flags.dataDir != "" || cfg.Given("node.data_dir") && flags.set != nil {
+		show += " --data-dir " + shellWord(cfg.Node.DataDir)
+	}
+	start := config.KeyVariable + "=<the key> hopcache"
+	if runtime.GOOS == "windows" {
+		start = `$env:` + config.KeyVariable + `="<the key>"; hopcache`
+	}
+	if cfg.Peer.GroupKey != nil {
+		return []string{browser, "To add a second device, start it on the same network with the same group key:\n    " + start}
+	}
+	return []string{browser, fmt.Sprintf(`To add a second device, show the group key that was just stored in %s:
+    %s
+and start the other device with it, on the same network:
+    %s`, printable(filepath.Clean(cfg.Node.DataDir)), printable(show), start)}
+}
+
+func shellWord(s string) string {
+	if strings.ContainsAny(s, " &()$;") {
+		return `'` + s + `'`
+	}
+	return s
+}

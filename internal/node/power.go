@@ -1,0 +1,68 @@
+package node
+
+import (
+	"context"
+	"sync"
+	"time"
+
+	"hopcache/energymodel/battery"
+)
+
+// batteryPoll is slow because a reading may start a helper program, and a
+// battery loses well under one percent in that time.
+const batteryPoll = 30 * time.Second
+
+// power is the last battery reading.
+type power struct {
+	mu      sync.Mutex
+	level   float64
+	resting bool // below the reserve
+}
+
+func (p *power) read() (level float64, serving bool) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.level, !p.resting
+}
+
+// setBattery stops this node from serving and relaying below its reserve.
+func (n *Node) setBattery(level float64) {
+	resting := level < n.cfg.Energy.Reserve
+	n.power.mu.Lock()
+	changed := resting != n.power.resting
+	n.power.level, n.power.resting = level, resting
+	n.power.mu.Unlock()
+	n.network.SetBattery(level, !resting)
+	if changed && resting {
+		n.log.Info().Float64("battery", level).Msg("below energy.reserve: serving only this device")
+	} else if changed {
+		n.log.Info().Float64("battery", level).Msg("above energy.reserve: serving neighbours again")
+	}
+}
+
+func (n *Node) watchBattery() {
+	if fixed := n.cfg.Energy.BatteryLevel; fixed != nil {
+		n.setBattery(*fixed)
+		return
+	}
+	n.setBattery(1) // the first reading can take seconds, and the start does not wait
+	ctx, cancel := context.WithCancel(context.Background())
+	var wg sync.WaitGroup
+	n.onClose(func() error { cancel(); wg.Wait(); return nil })
+	wg.Go(func() {
+		for warned := false; ; {
+			// After a failure the last good reading stands.
+			if level, err := battery.Read(ctx); err == nil {
+				n.setBattery(level)
+			} else if !warned && ctx.Err() == nil {
+				warned = true
+				n.log.Warn().Err(err).Msg("cannot read the battery; energy.battery_level sets it")
+			}
+			select {
+			case <-ctx.Done():
+				return
+			case <-time.After(batteryPoll):
+			}
+		}
+	})
+}
