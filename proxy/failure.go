@@ -53,7 +53,7 @@ func uplinkFailure(host string, err error) *peer.Error {
 	case errors.Is(err, uplink.ErrForbidden):
 		return refuse(http.StatusForbidden, host+" is private to the device that was asked to reach it (see uplink.relay_allow)")
 	case errors.Is(err, uplink.ErrLoop):
-		return refuse(http.StatusLoopDetected, "that address is this proxy itself")
+		return refuse(http.StatusLoopDetected, "the request would come back to this proxy: check the address, and uplink.parent")
 	case errors.Is(err, uplink.ErrNoUplink):
 		f.Outcome, f.Reason = policy.Unreachable, "the uplink does not work"
 	case errors.As(err, &certificate):

@@ -130,7 +130,7 @@ func (p *Proxy) relay(x *exchange, r *reply, s *stream) *http.Response {
 	// The transport still holds the original, and will fill in its trailers.
 	resp := &http.Response{StatusCode: r.StatusCode, Header: r.Header, ContentLength: r.ContentLength, Trailer: r.Trailer, Request: x.req}
 	if conn, ok := r.Body.(io.ReadWriter); ok && r.StatusCode == http.StatusSwitchingProtocols {
-		resp.Body = upgraded{conn, closing{conn, r.walk.close}}
+		resp.Body = &upgraded{conn, closing{conn, r.walk.close}} // goproxy compares it
 		return resp
 	}
 	if s == nil {
