@@ -9,6 +9,7 @@ func commands() []*cobra.Command {
 		newDemoCommand(),
 
 		newStatusCommand(),
+		newDoctorCommand(),
 
 		newKeygenCommand(),
 		newKeyCommand(),

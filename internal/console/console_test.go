@@ -49,12 +49,11 @@ type offline struct {
 func (offline) Fetch(*http.Request) (*http.Response, prefetch.Result, error) {
 	return nil, prefetch.Result{}, errors.New("no way out")
 }
-func (offline) Holds(store.ID) bool      { return false }
-func (offline) Room() (size, free int64) { return 1 << 20, 1 << 20 }
-func (offline) Size() int64              { return 1 << 20 }
-func (offline) Fits(int64) bool          { return true }
-func (offline) DiskError() string        { return "" }
-func (offline) PinSets() []string        { return nil }
+func (offline) Holds(store.ID) bool { return false }
+func (offline) Size() int64         { return 1 << 20 }
+func (offline) Fits(int64) bool     { return true }
+func (offline) DiskError() string   { return "" }
+func (offline) PinSets() []string   { return nil }
 
 func newFixture(t *testing.T) *fixture {
 	f := &fixture{T: t, Config: Config{
