@@ -119,6 +119,9 @@ func (p *Proxy) mergeable(x *exchange) bool {
 
 // giveUp ends a request for which no source is left.
 func (p *Proxy) giveUp(x *exchange, old *held, why error) (*http.Response, error) {
+	if old == nil {
+		old = p.substitute(x)
+	}
 	if p.mayFallBack(x, old) {
 		before := x.status
 		x.status = hit(old)

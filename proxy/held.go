@@ -47,11 +47,7 @@ func (p *Proxy) copies(x *exchange) []*held {
 	var suited []*held
 	for _, e := range p.cfg.Store.Lookup(x.id) {
 		c := p.hold(e)
-		if c.match = x.selects(c.meta.Variant, c.meta.Header); c.match == httpcache.Unsuited {
-			continue
-		}
-		if !c.meta.Share && x.caller != ownDevice ||
-			x.req.Header["Authorization"] != nil && !c.Directives.SharedDespiteAuthorization() {
+		if c.match = x.selects(c.meta.Variant, c.meta.Header); c.match == httpcache.Unsuited || !x.maySee(c) {
 			continue
 		}
 		if suited = append(suited, c); e.Complete() {
@@ -59,6 +55,36 @@ func (p *Proxy) copies(x *exchange) []*held {
 		}
 	}
 	return suited
+}
+
+// substitute returns another variant of a pinned object, or nil. The crawler
+// cannot ask as every browser would, and a pin must serve them all offline.
+func (p *Proxy) substitute(x *exchange) *held {
+	if !p.cfg.Store.Pinned(x.id) {
+		return nil
+	}
+	for _, e := range p.cfg.Store.Lookup(x.id) {
+		c := p.hold(e)
+		c.match = httpcache.Substitute(x.req.Header, c.meta.Variant, c.meta.Header)
+		if c.match != httpcache.Unsuited && e.Complete() && x.maySee(c) {
+			return c
+		}
+	}
+	return nil
+}
+
+func (x *exchange) maySee(c *held) bool {
+	return (c.meta.Share || x.caller == ownDevice) &&
+		(x.req.Header["Authorization"] == nil || c.Directives.SharedDespiteAuthorization())
+}
+
+// match is how r suits x. A peer's last resort may be a substitute.
+func (x *exchange) match(r *reply, variant string) httpcache.Match {
+	m := x.selects(variant, r.Header)
+	if m == httpcache.Unsuited && r.stale {
+		return httpcache.Substitute(x.req.Header, variant, r.Header)
+	}
+	return m
 }
 
 func (x *exchange) selects(variant string, h http.Header) httpcache.Match {

@@ -130,13 +130,14 @@ func (p *Proxy) lend(x *exchange, in peer.Inbound) *http.Response {
 			}
 		}
 	}
-	if x.fields != noDigest {
-		return nil
-	}
 	for _, e := range entries {
-		if m := e.Meta(); m.Share && httpcache.FieldDigest(nil, m.Header["Vary"]) != "" {
+		if m := e.Meta(); x.fields == noDigest && m.Share && httpcache.FieldDigest(nil, m.Header["Vary"]) != "" {
 			return &http.Response{StatusCode: http.StatusPreconditionFailed, Header: http.Header{fieldVary: m.Header["Vary"]}, Body: http.NoBody}
 		}
+	}
+	if c := p.substitute(x); c != nil && in.Stale && p.lastResort(x, c) {
+		resp, _ := p.respond(x, c, nil, false)
+		return resp
 	}
 	return nil
 }

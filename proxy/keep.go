@@ -35,7 +35,7 @@ func (p *Proxy) deliver(x *exchange, r *reply) (*http.Response, error) {
 	if meta == nil {
 		return p.relay(x, r, s), nil
 	}
-	c, anchor, err := p.store(x, meta, s, r.StatusCode == http.StatusPartialContent)
+	c, anchor, err := p.store(x, meta, s, r)
 	if err != nil {
 		x.refusal = "the disk is full or cannot be written"
 		if errors.Is(err, store.ErrTooLarge) {
@@ -103,7 +103,8 @@ func (p *Proxy) supersede(x *exchange, r *reply) {
 
 // store starts writing s to an entry. The download lives on at least until the
 // anchor leaves it.
-func (p *Proxy) store(x *exchange, meta *store.Meta, s *stream, partial bool) (c *held, anchor *reader, err error) {
+func (p *Proxy) store(x *exchange, meta *store.Meta, s *stream, r *reply) (c *held, anchor *reader, err error) {
+	partial := r.StatusCode == http.StatusPartialContent
 	entry := p.sameBytes(x.id, meta, partial)
 	if entry == nil && !partial && meta.Size > 0 && !p.cfg.Store.Fits(meta.Size) {
 		err = store.ErrTooLarge // nobody has asked for a part of it
@@ -116,7 +117,7 @@ func (p *Proxy) store(x *exchange, meta *store.Meta, s *stream, partial bool) (c
 		return nil, nil, err
 	}
 	c = p.hold(entry)
-	c.match = x.selects(meta.Variant, meta.Header)
+	c.match = x.match(r, meta.Variant)
 	if partial || c.match == httpcache.Unsuited {
 		c.match = httpcache.Verbatim
 	}

@@ -57,6 +57,27 @@ func TestRules(t *testing.T) {
 	private.first("/offline").wantStatus(504)
 }
 
+func TestAPinServesEveryBrowserOffline(t *testing.T) {
+	group := newGroup()
+	a, b := startNode(t, "a", group), startNode(t, "b", group)
+	meet(t, a, b)
+	r := &route{a: a, b: b}
+	negotiated, personal := r.site(t, text("Vary: User-Agent, Accept-Language")), r.site(t, text("Vary: User-Agent, X-Token"))
+	for _, s := range []*site{negotiated, personal} {
+		if err := a.cfg.Store.Pin("site", must(a.ID(s.URL+s.path+"/pinned"))); err != nil {
+			t.Fatal(err)
+		}
+		s.first("/pinned", "User-Agent: crawler", "X-Token: 1").want(200, "v1")
+		s.first("/loose", "User-Agent: crawler").want(200, "v2")
+		s.stop()
+	}
+	for _, n := range []*node{a, b} {
+		negotiated.ask(n, "/pinned", "User-Agent: browser", "Accept-Language: de").want(200, "v1")
+		negotiated.ask(n, "/loose", "User-Agent: browser").wantStatus(504)
+		personal.ask(n, "/pinned", "User-Agent: browser").wantStatus(504)
+	}
+}
+
 func TestPatterns(t *testing.T) {
 	for _, c := range []struct {
 		pattern, url string

@@ -145,7 +145,7 @@ func (p *Proxy) relay(x *exchange, r *reply, s *stream) *http.Response {
 	if r.StatusCode != http.StatusNotModified {
 		setLength(resp)
 	}
-	if r.variant != "" && r.StatusCode != http.StatusPartialContent && x.selects(r.variant, r.Header) == httpcache.Decoded {
+	if r.variant != "" && r.StatusCode != http.StatusPartialContent && x.match(r, r.variant) == httpcache.Decoded {
 		decodeBody(resp)
 	}
 	return resp

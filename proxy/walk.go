@@ -296,7 +296,7 @@ func (w *walk) receive(r *reply) error {
 	} else if r.variant == "" && h["Age"] == nil {
 		r.initialAge = max(r.initialAge, w.p.skew.apparentAge(date, r.received))
 	}
-	if r.variant != "" && r.kind == peer.StepCache && w.x.selects(r.variant, h) == httpcache.Unsuited && !w.q.resuming {
+	if r.variant != "" && r.kind == peer.StepCache && w.x.match(r, r.variant) == httpcache.Unsuited && !w.q.resuming {
 		return errNoCopy
 	}
 	return nil

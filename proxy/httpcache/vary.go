@@ -70,11 +70,33 @@ const (
 // sends that in place of the fields themselves.
 func Select(request http.Header, fields, variant string, h http.Header) Match {
 	storedFields, rest, _ := strings.Cut(variant, "/")
-	language, rest, _ := strings.Cut(rest, "/")
-	unoffered, coding, _ := strings.Cut(rest, "/")
+	language, _, _ := strings.Cut(rest, "/")
 	if fields != storedFields || language != "" && language != languageDigest(request) && !firstChoice(request, h) {
 		return Unsuited
 	}
+	return selectCoding(request, variant, h)
+}
+
+// Substitute matches a response that was chosen for another browser or
+// language, for when the right one cannot be had. It suits only if it varies
+// on nothing that could tell one user from another.
+func Substitute(request http.Header, variant string, h http.Header) Match {
+	for name := range members(h["Vary"]) {
+		switch name = http.CanonicalHeaderKey(name); name {
+		case "Accept", "Accept-Charset", "Accept-Encoding", "Accept-Language", "Origin", "Save-Data", "User-Agent":
+		default:
+			if !strings.HasPrefix(name, "Sec-") && !strings.HasPrefix(name, "Access-Control-Request-") {
+				return Unsuited
+			}
+		}
+	}
+	return selectCoding(request, variant, h)
+}
+
+func selectCoding(request http.Header, variant string, h http.Header) Match {
+	_, rest, _ := strings.Cut(variant, "/")
+	_, rest, _ = strings.Cut(rest, "/")
+	unoffered, coding, _ := strings.Cut(rest, "/")
 	if accepts(request, coding) {
 		return Verbatim
 	}
