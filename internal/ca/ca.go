@@ -104,7 +104,7 @@ func (c *CA) Certificate(host string) (*tls.Certificate, error) {
 	}
 	host = canonical(host)
 	now := c.now()
-	if leaf, ok := c.leaves.Get(host); ok && leaf.Leaf.NotBefore.Add(leafReach).Sub(now).Abs() < leafReuse {
+	if leaf, ok := c.leaves.Get(host); ok && leaf.Leaf.NotAfter.Add(-leafReach).Sub(now).Abs() < leafReuse {
 		return leaf, nil
 	}
 	template := &x509.Certificate{
@@ -115,6 +115,9 @@ func (c *CA) Certificate(host string) (*tls.Certificate, error) {
 		KeyUsage:              x509.KeyUsageDigitalSignature,
 		ExtKeyUsage:           []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth},
 		BasicConstraintsValid: true,
+	}
+	if template.NotBefore.Before(earliest) {
+		template.NotBefore = earliest
 	}
 	if ip := net.ParseIP(host); ip != nil {
 		template.IPAddresses = []net.IP{ip}

@@ -32,10 +32,11 @@ const (
 )
 
 // The device's CA may be made while the clock says 1970, so its dates do not
-// come from the clock. Some verifiers mishandle the zero time, hence the day.
+// come from the clock. Some verifiers cannot read earlier dates than this, or
+// take second zero for no date.
 var (
-	rootNotBefore = time.Date(1970, 1, 2, 0, 0, 0, 0, time.UTC)
-	rootNotAfter  = time.Date(2099, 12, 31, 0, 0, 0, 0, time.UTC)
+	earliest     = time.Unix(1, 0)
+	rootNotAfter = time.Date(2099, 12, 31, 0, 0, 0, 0, time.UTC)
 )
 
 func withoutBOM(data []byte) []byte { return bytes.TrimPrefix(data, []byte("\ufeff")) }
@@ -169,7 +170,7 @@ func generate(name string, patterns []string) (tls.Certificate, error) {
 		// The id tells apart the CAs of devices with one name. A common name
 		// holds 64 characters.
 		Subject:               pkix.Name{Organization: []string{"hopcache"}, CommonName: fmt.Sprintf("hopcache %.40s %s", strings.ToValidUTF8(name, ""), shortID(public))},
-		NotBefore:             rootNotBefore,
+		NotBefore:             earliest,
 		NotAfter:              rootNotAfter,
 		IsCA:                  true,
 		BasicConstraintsValid: true,

@@ -90,7 +90,9 @@ func bareHost(host string) string {
 		if h, _, err := net.SplitHostPort(host); err == nil {
 			host = h
 		}
-		return strings.Trim(host, "[]")
+	}
+	if strings.Contains(host, ":") {
+		return strings.Trim(host, "[]") // the case of a zone matters
 	}
 	return strings.ToLower(host)
 }
