@@ -19,8 +19,9 @@ const (
 	// A whole stored copy must bring stallBytes in each stallPeriod.
 	stallPeriod = 4 * time.Second
 	stallBytes  = 4 << 10
-	// A copy that is still arriving goes at its origin's pace. This is also
-	// how long other transfers excuse a stalled one.
+	// A copy that is still arriving goes at its origin's pace, and a relayed
+	// one at its slowest link's. This is also how long other transfers excuse a
+	// stalled one.
 	arrivingTimeout = time.Minute
 	// A base station has its own, shorter limits on origins.
 	headTimeout = 10 * time.Minute

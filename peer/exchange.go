@@ -112,8 +112,8 @@ func (n *Network) attempt(ctx context.Context, s *session, c *call) (*reply, err
 		b.left = 0
 	}
 	// Only the holder's own neighbour can tell a slow holder from a slow link.
-	if h.reply.Cached && h.reply.Hops() == 1 {
-		b.source = paced(st, h.complete)
+	if h.reply.Cached {
+		b.source = paced(st, h.complete && h.reply.Hops() == 1)
 	}
 	r.body = b
 	return r, nil
@@ -126,8 +126,8 @@ func bodiless(method string, status int) bool {
 // await reads heads until the final one.
 func (c *call) await(st *mux.Stream) (*replyHead, error) {
 	var source io.Reader = &pacer{stream: st, period: headTimeout, least: 1}
-	if f := c.head.fetch; !f.Base && f.Target == c.next {
-		source = paced(st, true)
+	if f := c.head.fetch; !f.Base {
+		source = paced(st, f.Target == c.next)
 	}
 	defer clearDeadline(st)
 	for range maxInterims {

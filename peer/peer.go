@@ -119,9 +119,14 @@ func New(cfg Config) (*Network, error) {
 		_, _ = rand.Read(b[:]) // never fails
 		id = binary.BigEndian.Uint64(b[:])
 	}
+	return newNetwork(cfg, id)
+}
+
+func newNetwork(cfg Config, id uint64) (*Network, error) {
 	n := &Network{
 		cfg: cfg, id: wire.NodeID(id), group: seal.NewGroup(cfg.Key), epoch: time.Now(),
 		lookups: map[policy.LookupID]*Lookup{}, deadline: policy.Never,
+		pool: pool{dials: map[wire.NodeID]*dial{}, inbound: map[wire.NodeID]int{}},
 	}
 	n.tls = n.group.TLS(uint64(n.id))
 	var err error

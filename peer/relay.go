@@ -18,8 +18,10 @@ import (
 )
 
 const (
-	// maxInbound bounds the requests being served or relayed for all peers together.
-	maxInbound = 1024
+	// The requests being served or relayed for all neighbours together, and for
+	// one, however many connections it has.
+	maxInbound             = 1024
+	maxInboundPerNeighbour = mux.MaxStreams + mux.MaxStreams/4
 	// requestTimeout is for a request's head, and for its confirmation.
 	requestTimeout = 30 * time.Second
 	// maxVerdicts bounds the sources that one relay tries for one request.
@@ -53,8 +55,8 @@ func (n *Network) serve(s *session, st *mux.Stream) {
 		}
 	}()
 	in := &inbound{n: n, stream: st}
-	defer n.counts.inbound.Add(-1)
-	if n.counts.inbound.Add(1) > maxInbound {
+	defer n.pool.countInbound(s.neighbour, -1)
+	if !n.pool.countInbound(s.neighbour, 1) {
 		n.counts.drop("too many transfers")
 		in.fail(refused(n.cfg.Name + " is serving too many requests"))
 		return

@@ -48,6 +48,20 @@ type pool struct {
 	sessions   []*session // oldest first
 	dials      map[wire.NodeID]*dial
 	handshakes []netip.Addr
+	inbound    map[wire.NodeID]int // requests being served, by neighbour
+	allInbound int
+}
+
+// countInbound changes a neighbour's count of requests, and reports whether
+// that leaves it within the limits.
+func (p *pool) countInbound(id wire.NodeID, change int) bool {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	p.allInbound += change
+	if p.inbound[id] += change; p.inbound[id] == 0 {
+		delete(p.inbound, id)
+	}
+	return p.allInbound <= maxInbound && p.inbound[id] <= maxInboundPerNeighbour
 }
 
 type dial struct {
@@ -69,9 +83,6 @@ func (n *Network) session(ctx context.Context, id wire.NodeID) (s *session, reus
 	d := p.dials[id]
 	if d == nil && n.ctx.Err() == nil {
 		d = &dial{done: make(chan struct{})}
-		if p.dials == nil {
-			p.dials = map[wire.NodeID]*dial{}
-		}
 		p.dials[id] = d
 		n.workers.Go(func() { // not the caller's goroutine: others may come to wait for it
 			if d.session, d.err = n.dial(id); d.err != nil {

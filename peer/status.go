@@ -85,7 +85,6 @@ type Traffic struct {
 }
 
 type counters struct {
-	inbound           atomic.Int64
 	answered, relayed atomic.Uint64
 
 	mu             sync.Mutex // guards what follows; nothing is called under it

@@ -62,13 +62,9 @@ func listInterfaces() ([]Interface, error) {
 	return list, err
 }
 
-// chooseInterfaces returns the interfaces to use, loopback last. The error is
-// that of listing them, which is worked around where possible.
-func chooseInterfaces(names []string, given []netip.Prefix) ([]Interface, error) {
-	list, err := listInterfaces()
-	if err != nil {
-		list = probeInterfaces()
-	}
+// chooseInterfaces returns those of list to use, loopback last, after adding
+// any of the given addresses that it lacks.
+func chooseInterfaces(list []Interface, names []string, given []netip.Prefix) []Interface {
 	if len(list) == 0 {
 		list = []Interface{{Name: "lo", Addrs: []netip.Prefix{netip.MustParsePrefix("127.0.0.1/8")}, flags: net.FlagLoopback}}
 	}
@@ -90,17 +86,22 @@ func chooseInterfaces(names []string, given []netip.Prefix) ([]Interface, error)
 		listed := slices.ContainsFunc(list, func(i Interface) bool {
 			return slices.ContainsFunc(i.Addrs, func(q netip.Prefix) bool { return q.Addr() == p.Addr() })
 		})
-		if !listed && err != nil && !onlyLoopback(names) {
+		if !listed && !onlyLoopback(names) {
 			list = append(list, Interface{Name: p.Addr().String(), Addrs: []netip.Prefix{p}})
 		}
 	}
 	slices.SortStableFunc(list, func(a, b Interface) int { return int(a.flags&net.FlagLoopback) - int(b.flags&net.FlagLoopback) })
-	return list, err
+	return list
 }
 
 // refreshInterfaces follows Wi-Fi that comes up late or changes address.
 func (l *Link) refreshInterfaces() {
-	list, err := chooseInterfaces(l.cfg.Interfaces, l.cfg.Addresses)
+	var given []netip.Prefix
+	list, err := listInterfaces()
+	if err != nil {
+		list, given = probeInterfaces(), l.cfg.Addresses
+	}
+	list = chooseInterfaces(list, l.cfg.Interfaces, given)
 	l.mu.Lock()
 	l.status.ListError = errorText(err)
 	same := slices.EqualFunc(list, l.interfaces, func(a, b Interface) bool {

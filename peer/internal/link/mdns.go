@@ -154,6 +154,9 @@ func (l *Link) browse(interfaces []Interface) error {
 		errs = append(errs, resolver.Browse(ctx, service, domain, entries))
 	}
 	readers.Wait()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.advertised = seen
 	return errors.Join(errs...)
 }
 
@@ -165,9 +168,6 @@ func (l *Link) hints(e *zeroconf.ServiceEntry, interfaces []Interface, seen map[
 	defer l.mu.Unlock()
 	if err != nil || id == l.cfg.ID || len(seen) >= maxInstances {
 		return nil
-	}
-	if len(seen) == 0 {
-		l.advertised = seen
 	}
 	member := slices.Contains(e.Text, "g="+l.cfg.Group.Tag(e.Instance))
 	seen[e.Instance] = member
