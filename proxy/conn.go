@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/netip"
 	"slices"
+	"sync"
 	"sync/atomic"
 	"time"
 )
@@ -31,6 +32,9 @@ type clientConn struct {
 	// since is the uptime when it fell idle or, in other phases, last moved a byte.
 	since    atomic.Int64
 	deadline atomic.Int64 // the uptime when the write deadline was last pushed back
+
+	writing sync.Mutex // TLS also writes when it reads
+	unsent  []byte     // nil outside together
 
 	// The rest belongs to whoever reads; net/http never reads twice at once.
 	transparent bool
@@ -147,9 +151,47 @@ func (c *clientConn) fill() error {
 // unread puts back bytes that the server had read past a CONNECT.
 func (c *clientConn) unread(b []byte) { c.pending = slices.Concat(b, c.pending) }
 
+// A batch is a piece of a body, with room for a response head and TLS framing.
+type batch [pieceSize + 8<<10]byte
+
+var batches = sync.Pool{New: func() any { return new(batch) }}
+
+// together sends what write writes in as few system calls as it can. net/http
+// and TLS would each cut it up, and every part would wake the client.
+func (c *clientConn) together(write func() error) error {
+	room := batches.Get().(*batch)
+	defer batches.Put(room)
+	c.writing.Lock()
+	c.unsent = room[:0]
+	c.writing.Unlock()
+	err := write()
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	if len(c.unsent) > 0 && err == nil {
+		c.beforeWrite()
+		_, err = c.Conn.Write(c.unsent)
+	}
+	c.unsent = nil
+	return err
+}
+
 func (c *clientConn) Write(b []byte) (int, error) {
+	c.writing.Lock()
+	defer c.writing.Unlock()
+	if len(b) <= cap(c.unsent)-len(c.unsent) {
+		c.unsent = append(c.unsent, b...)
+		return len(b), nil
+	}
 	c.beforeWrite()
-	return c.Conn.Write(b)
+	if len(c.unsent) == 0 {
+		return c.Conn.Write(b)
+	}
+	both := net.Buffers{c.unsent, b}
+	c.unsent = c.unsent[:0]
+	if _, err := both.WriteTo(c.Conn); err != nil {
+		return 0, err
+	}
+	return len(b), nil
 }
 
 func (c *clientConn) beforeWrite() {

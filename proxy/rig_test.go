@@ -66,7 +66,7 @@ func must[T any](v T, err error) T {
 
 func loopbackListener() net.Listener { return must(net.Listen("tcp", "127.0.0.1:0")) }
 
-func startNode(t *testing.T, name string, options ...func(*setup)) *node {
+func startNode(t testing.TB, name string, options ...func(*setup)) *node {
 	t.Helper()
 	n := &node{}
 	s := setup{
@@ -118,7 +118,7 @@ func startNode(t *testing.T, name string, options ...func(*setup)) *node {
 	return n
 }
 
-func loopbackInterface(t *testing.T) string {
+func loopbackInterface(t testing.TB) string {
 	for _, i := range must(net.Interfaces()) {
 		if i.Flags&net.FlagLoopback != 0 {
 			return i.Name

@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"bufio"
+	"bytes"
 	"context"
 	"errors"
 	"io"
@@ -167,7 +168,10 @@ func (p *Proxy) record(x *exchange, client *clientConn, status int, sent int64, 
 	}
 }
 
-var copyBuffers = sync.Pool{New: func() any { return new([64 << 10]byte) }}
+// pieceSize is the most of a body that is read before it is sent on.
+const pieceSize = 64 << 10
+
+var pieces = sync.Pool{New: func() any { return new([pieceSize]byte) }}
 
 // outgoing is a response body that sends itself, each piece as it comes.
 type outgoing struct {
@@ -176,34 +180,40 @@ type outgoing struct {
 	open bool // no length: the first byte may be long in coming
 }
 
-func (b *outgoing) WriteTo(w io.Writer) (int64, error) {
+func (b *outgoing) WriteTo(io.Writer) (int64, error) {
 	v := b.v
 	if b.ReadCloser == http.NoBody {
 		return 0, nil
 	}
 	if whole, ok := b.ReadCloser.(memoryBody); ok {
-		v.sent, v.cut = whole.WriteTo(w)
+		v.cut = v.send(whole)
 		return v.sent, v.cut
 	}
-	control := http.NewResponseController(v)
+	var piece bytes.Reader
 	if b.open {
-		v.cut = control.Flush()
+		v.cut = v.send(&piece)
 	}
-	buffer := copyBuffers.Get().(*[64 << 10]byte)
-	defer copyBuffers.Put(buffer)
+	buffer := pieces.Get().(*[pieceSize]byte)
+	defer pieces.Put(buffer)
 	for v.cut == nil {
 		n, err := b.Read(buffer[:])
-		if n > 0 {
-			n, v.cut = w.Write(buffer[:n])
-			v.sent += int64(n)
-			v.cut = errors.Join(v.cut, control.Flush())
-		}
-		if errors.Is(err, io.EOF) {
+		piece.Reset(buffer[:n])
+		if v.cut = v.send(&piece); errors.Is(err, io.EOF) {
 			break
-		}
-		if err != nil {
-			v.cut = errors.Join(err, control.Flush())
+		} else if err != nil {
+			v.cut = err
 		}
 	}
 	return v.sent, v.cut
+}
+
+// send puts a piece of the body on the wire, after the head if that is still due.
+func (v *visit) send(piece io.WriterTo) error {
+	return v.client.together(func() error {
+		n, err := piece.WriteTo(v.ResponseWriter)
+		if v.sent += n; err != nil {
+			return err
+		}
+		return http.NewResponseController(v.ResponseWriter).Flush()
+	})
 }
