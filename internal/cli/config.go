@@ -32,8 +32,6 @@ with its line and remedy. Keys and passwords are not printed.`,
 	cmd := &cobra.Command{
 		Use:   "config",
 		Short: "Check the settings",
-		Args:  cobra.NoArgs,
-		RunE:  func(cmd *cobra.Command, _ []string) error { return cmd.Help() },
 	}
 	cmd.AddCommand(check)
 	return cmd

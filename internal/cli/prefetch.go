@@ -33,8 +33,9 @@ type prefetchFlags struct {
 func newPrefetchCommand() *cobra.Command {
 	var f prefetchFlags
 	cmd := &cobra.Command{
-		Use:   "prefetch [--pin] URL... | --file FILE",
-		Short: "Fetch a site, or a list of pages, before it is needed",
+		Use:        "prefetch [--pin] URL... | --file FILE",
+		SuggestFor: []string{"pin", "fetch", "get", "download", "crawl"},
+		Short:      "Fetch a site, or a list of pages, before it is needed",
 		Long: `Have the running node fetch the pages under URL's path, and all that they need to
 be shown. With --file, fetch the listed pages and what they need. Files come from
 neighbours where they can. Run it again to resume, or to refresh a pin.`,
@@ -82,6 +83,9 @@ func (f *prefetchFlags) run(cmd *cobra.Command, args []string) error {
 }
 
 func (f *prefetchFlags) requests(cmd *cobra.Command, args []string) ([]prefetch.Request, error) {
+	if f.depth < 0 || f.request.MaxFiles < 0 {
+		return nil, usageError{errors.New("--depth and --max-files cannot be negative")}
+	}
 	if cmd.Flags().Changed("depth") {
 		f.request.MaxDepth = &f.depth
 	}
@@ -101,10 +105,10 @@ func (f *prefetchFlags) requests(cmd *cobra.Command, args []string) ([]prefetch.
 	for _, arg := range args {
 		req := f.request
 		var err error
-		if info, statErr := os.Stat(arg); arg == f.list || arg == "-" || statErr == nil && !info.IsDir() {
+		if arg == f.list || arg == "-" || isFile(arg) {
 			req.Name, req.URLs, err = readList(cmd, arg)
 		} else if req.URL, err = config.ParseSite(arg); err != nil && !strings.Contains(arg, "://") {
-			err = fmt.Errorf("%w; or if it is a list of URLs, there is no such file", err)
+			err = fmt.Errorf("%w (nor is it a file with a list of URLs)", err)
 		}
 		if err != nil {
 			return nil, err
@@ -112,6 +116,11 @@ func (f *prefetchFlags) requests(cmd *cobra.Command, args []string) ([]prefetch.
 		requests = append(requests, req)
 	}
 	return requests, nil
+}
+
+func isFile(name string) bool {
+	info, err := os.Stat(name)
+	return err == nil && !info.IsDir()
 }
 
 // readList returns the name that a list is pinned under, and its URLs.
@@ -164,16 +173,33 @@ func follow(cmd *cobra.Command, client *apiClient, req prefetch.Request) (job pr
 	return job, nil
 }
 
-func printJob(cmd *cobra.Command, job prefetch.Job) {
-	const listed = 20
-	for _, p := range job.Problems[:min(len(job.Problems), listed)] {
-		if p.Why != job.Error {
-			cmd.PrintErrf("warning: %s: %s\n", printable(p.URL), printable(p.Why))
+// printProblems gives each reason once: one cause often strikes a whole site.
+func printProblems(cmd *cobra.Command, job prefetch.Job) {
+	const examples = 5
+	var reasons []string
+	urls := map[string][]string{}
+	for _, p := range job.Problems {
+		if urls[p.Why] == nil && p.Why != job.Error {
+			reasons = append(reasons, p.Why)
+		}
+		urls[p.Why] = append(urls[p.Why], p.URL)
+	}
+	for _, why := range reasons {
+		cmd.PrintErrf("warning: %s\n", printable(why))
+		for _, url := range urls[why][:min(len(urls[why]), examples)] {
+			cmd.PrintErrf("    %s\n", printable(url))
+		}
+		if more := len(urls[why]) - examples; more > 0 {
+			cmd.PrintErrf("    and %d more\n", more)
 		}
 	}
-	if more := job.ProblemCount - listed; more > 0 {
-		cmd.PrintErrf("warning: and %d more\n", more)
+	if more := job.ProblemCount - len(job.Problems); more > 0 {
+		cmd.PrintErrf("warning: and problems with %s more\n", prefetch.Count(more, "file"))
 	}
+}
+
+func printJob(cmd *cobra.Command, job prefetch.Job) {
+	printProblems(cmd, job)
 	if job.Files == 0 {
 		return
 	}
@@ -222,15 +248,17 @@ func newUnpinCommand() *cobra.Command {
 		Short: "Let a pinned site or list be evicted again",
 		Long: `Stop keeping and refreshing what prefetch --pin was given. The files stay in the
 cache until their room is needed; purge removes them at once.`,
-		Args: cobra.MinimumNArgs(1),
 		RunE: func(cmd *cobra.Command, args []string) error {
+			if len(args) == 0 {
+				return usageError{errors.New("name the site's URL, or the list's file, as it was pinned")}
+			}
 			client, err := flags.client()
 			if err != nil {
 				return err
 			}
 			for _, name := range args {
-				if !strings.Contains(name, "://") {
-					name, _ = filepath.Abs(name) // a list, which need not exist any more
+				if isFile(name) {
+					name, _ = filepath.Abs(name)
 				}
 				if err := client.call(cmd.Context(), http.MethodPost, "/api/unpin", map[string]string{"url": name}, nil); err != nil {
 					return err

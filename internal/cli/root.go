@@ -26,7 +26,11 @@ const (
 // Main runs the command line and returns the exit status. The first interrupt
 // cancels the command's context; a second one ends the process.
 func Main(args []string) int {
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	signals := []os.Signal{os.Interrupt, syscall.SIGTERM}
+	if !signal.Ignored(syscall.SIGHUP) { // as it is under nohup
+		signals = append(signals, syscall.SIGHUP)
+	}
+	ctx, stop := signal.NotifyContext(context.Background(), signals...)
 	defer stop()
 	context.AfterFunc(ctx, stop)
 	root := newRootCommand()
@@ -59,7 +63,7 @@ type usageError struct{ error }
 func newRootCommand() *cobra.Command {
 	cobra.EnableCommandSorting = false
 	cobra.MousetrapHelpText = "" // a double click on Windows runs the proxy
-	root := serving(&cobra.Command{})
+	root := serving(&cobra.Command{Args: cobra.NoArgs})
 	root.Use = "hopcache"
 	root.Short = "A caching proxy whose misses are served by nearby devices"
 	root.Long = `hopcache is a caching HTTP proxy for devices that are near each other. A request
@@ -68,8 +72,10 @@ whichever device has an uplink. With no command, it runs the proxy.`
 	root.Version = buildVersion()
 	root.SetVersionTemplate(versionLine() + "\n")
 	root.SilenceErrors, root.SilenceUsage = true, true
-	root.Args = nil // cobra then suggests the nearest command
 	root.AddCommand(commands()...)
+	root.InitDefaultCompletionCmd()
+	root.SetFlagErrorFunc(explainFlag)
+	explainArguments(root)
 	return root
 }
 
@@ -83,9 +89,9 @@ type nodeFlags struct {
 // register adds --config, --listen and --data-dir to cmd.
 func (f *nodeFlags) register(cmd *cobra.Command) {
 	flags := cmd.Flags()
-	flags.StringVar(&f.file, "config", "", "read settings from `FILE` (default: "+strings.Join(config.DefaultFiles(), ", else ")+")")
-	flags.StringVar(&f.listen, "listen", "", "the proxy's `ADDR`ess (default "+config.DefaultListen+")")
-	flags.StringVar(&f.dataDir, "data-dir", "", "the `DIR`ectory of the cache and keys (default "+config.Default().Node.DataDir+")")
+	flags.Var(word{&f.file}, "config", "read settings from `FILE` (default: "+strings.Join(config.DefaultFiles(), ", else ")+")")
+	flags.Var(word{&f.listen}, "listen", "the proxy listens on `ADDR` (default "+config.DefaultListen+")")
+	flags.Var(word{&f.dataDir}, "data-dir", "the cache and the keys are in `DIR` (default "+config.Default().Node.DataDir+")")
 	_ = cmd.MarkFlagFilename("config", "toml")
 	_ = cmd.MarkFlagDirname("data-dir")
 }
@@ -94,6 +100,27 @@ func (f *nodeFlags) register(cmd *cobra.Command) {
 func (f *nodeFlags) registerSettings(cmd *cobra.Command) {
 	cmd.Flags().StringVar(&f.name, "name", "", "the `NAME` that neighbours see (default: the host's name)")
 	cmd.Flags().StringArrayVar(&f.set, "set", nil, "change any setting, as `section.key=value`; may be repeated")
+	_ = cmd.RegisterFlagCompletionFunc("set", func(*cobra.Command, []string, string) ([]string, cobra.ShellCompDirective) {
+		names := config.Names()
+		for i := range names {
+			names[i] += "="
+		}
+		return names, cobra.ShellCompDirectiveNoSpace | cobra.ShellCompDirectiveNoFileComp
+	})
+}
+
+// word is a flag that cannot be empty. A script's unset variable would
+// otherwise mean the default, and so another node.
+type word struct{ text *string }
+
+func (w word) String() string { return *w.text }
+func (word) Type() string     { return "string" }
+
+func (w word) Set(s string) error {
+	if *w.text = s; s == "" {
+		return errors.New("give it a value, or leave it out")
+	}
+	return nil
 }
 
 // load reads the settings: flags beat the environment, which beats the file.

@@ -16,9 +16,10 @@ import (
 
 func newServeCommand() *cobra.Command {
 	return serving(&cobra.Command{
-		Use:   "serve",
-		Short: "Run the proxy (the default)",
-		Long:  "Run the proxy until it is interrupted. It needs no file and no flag.",
+		Use:        "serve",
+		SuggestFor: []string{"start", "run", "proxy"},
+		Short:      "Run the proxy (the default)",
+		Long:       "Run the proxy until it is interrupted. It needs no file and no flag.",
 		Example: `  hopcache serve
   hopcache serve --listen 127.0.0.1:3129 --data-dir ./second --set uplink.mode=off`,
 		Args: cobra.NoArgs,

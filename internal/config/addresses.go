@@ -197,10 +197,19 @@ func parseParent(s string) (*url.URL, error) {
 	return &url.URL{Scheme: u.Scheme, User: u.User, Host: u.Host}, nil
 }
 
+var (
+	patternScheme = regexp.MustCompile(`(?i)^(?:https?|http\*|\*)://`)
+	fileType      = regexp.MustCompile(`(?i)^\*\.(?:html?|css|js|json|jpe?g|png|gif|svg|webp|pdf|mp[34]|webm|woff2?)$`)
+)
+
 func parsePattern(s string) (string, error) {
-	if lower := strings.ToLower(s); !strings.HasPrefix(s, "*") && !strings.HasPrefix(lower, "http://") &&
-		!strings.HasPrefix(lower, "https://") && !strings.HasPrefix(lower, "http*") {
-		return "", fmt.Errorf("%s can match no URL; start it with http://, https:// or *, like \"*://guide.example/*\"", quote(s))
+	rest := patternScheme.ReplaceAllString(s, "")
+	host, _, _ := strings.Cut(rest, "/")
+	if host == "" || anyScheme.MatchString(rest) || strings.ContainsAny(host, `^$\?() `) {
+		return "", fmt.Errorf("%s can match no URL; write a host and a path in which * stands for any text, like \"guide.example/tour/*\"", quote(s))
+	}
+	if fileType.MatchString(rest) {
+		return "", fmt.Errorf("%s would be taken for a host; for such files on any host, write \"*/%s\"", quote(s), rest)
 	}
 	return parseWord(s)
 }

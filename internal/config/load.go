@@ -1,6 +1,7 @@
 package config
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -41,7 +42,7 @@ func Load(src Sources) (*Config, error) {
 	if l.File != "" {
 		text, err := textfile.Read(l.File)
 		if errors.Is(err, fs.ErrNotExist) {
-			return nil, fmt.Errorf("%w; check the name after --config", err)
+			return nil, fmt.Errorf("%w; %s", err, cmp.Or(misnamed(l.File), "check its name"))
 		} else if err != nil {
 			return nil, err
 		}
@@ -178,24 +179,6 @@ func (c *Config) Changes() []Change {
 		}
 	}
 	return changes
-}
-
-// Warnings lists settings that are valid but probably not what was meant.
-func (c *Config) Warnings() []string {
-	var warnings []string
-	switch local := isLoopback(c.Proxy.Listen); {
-	case !local && len(c.Proxy.Allow) == 0:
-		warnings = append(warnings, "proxy.listen is open to the network but proxy.allow is empty, so other devices are refused; list them, like proxy.allow = [\"192.168.1.0/24\"]")
-	case local && len(c.Proxy.Allow) > 0:
-		warnings = append(warnings, "proxy.allow lists other devices, but proxy.listen is a loopback address that they cannot reach; use \"0.0.0.0:3128\"")
-	}
-	if c.Peer.Open && c.Peer.GroupKey != nil {
-		warnings = append(warnings, "peer.open joins strangers under a public key, so the group key from "+c.origins["peer.group_key"]+" is not used")
-	}
-	if c.Uplink.Mode == "off" && c.Uplink.Parent != nil {
-		warnings = append(warnings, "uplink.parent is not used while uplink.mode is \"off\"")
-	}
-	return warnings
 }
 
 // Given reports whether a setting was given rather than left at its default.

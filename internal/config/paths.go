@@ -41,6 +41,15 @@ func findFile() string {
 	return ""
 }
 
+// misnamed says what to do if Notepad has added its own ending to a file's
+// name, which Windows then hides.
+func misnamed(name string) (remedy string) {
+	if _, err := os.Stat(name + ".txt"); err != nil {
+		return ""
+	}
+	return "the file is called " + name + ".txt; take the .txt off its name"
+}
+
 // defaultDataDir is not the system's cache directory: that may be emptied at
 // any time, and ours holds keys and pinned sites.
 func defaultDataDir() string {

@@ -88,6 +88,15 @@ func (c *Config) settings() []setting {
 	}
 }
 
+// Names lists the settings, each as section.key.
+func Names() []string {
+	var names []string
+	for _, s := range new(Config).settings() {
+		names = append(names, s.name)
+	}
+	return names
+}
+
 func (f *Front) settings() []setting {
 	return []setting{
 		bind("listen", &f.Listen, text(parseFrontListen)),

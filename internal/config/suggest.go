@@ -3,7 +3,6 @@ package config
 import (
 	"fmt"
 	"slices"
-	"strconv"
 	"strings"
 
 	"hopcache/internal/tomltree"
@@ -67,10 +66,10 @@ func suggestSetting(f field, names []string) string {
 }
 
 // quote shows what the user wrote, unless it could be a secret in the wrong
-// place: a URL with a password, or anything as long as a key.
+// place: a URL with a password, or anything else as long as a key.
 func quote(s string) string {
-	if strings.Contains(s, "@") || len(s) > 40 {
+	if strings.Contains(s, "@") || len(s) > 40 && !anyScheme.MatchString(s) {
 		return "(value not shown)"
 	}
-	return strconv.Quote(s)
+	return fmt.Sprintf("%.100q", s)
 }

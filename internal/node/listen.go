@@ -6,6 +6,8 @@ import (
 	"io/fs"
 	"net"
 	"syscall"
+
+	"hopcache/internal/datadir"
 )
 
 // Windows has numbers of its own for socket errors.
@@ -17,6 +19,9 @@ const (
 
 func (n *Node) listen() (err error) {
 	if n.listener, err = n.bind(n.cfg.Proxy.Listen, "--listen"); err != nil {
+		if running := datadir.Address(n.cfg.Node.DataDir); running == n.cfg.Proxy.Listen {
+			return fmt.Errorf("hopcache is already running, and %s is in use; stop it first, or give a second node its own --listen and --data-dir", running)
+		}
 		return err
 	}
 	for _, front := range n.cfg.Proxy.Fronts {
@@ -43,6 +48,9 @@ func (n *Node) bind(addr, setting string) (net.Listener, error) {
 		return nil, fmt.Errorf("%s is not an address of this device; change %s to one that is", addr, setting)
 	case errors.Is(err, fs.ErrPermission), errors.Is(err, wsaAccess):
 		return nil, fmt.Errorf("this user may not listen on %s; choose a port above 1023 with %s", addr, setting)
+	}
+	if unknown, ok := errors.AsType[*net.DNSError](err); ok {
+		return nil, fmt.Errorf("the name %s is not known; give %s an IP address", unknown.Name, setting)
 	}
 	return nil, fmt.Errorf("%w; check %s", err, setting)
 }

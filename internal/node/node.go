@@ -138,10 +138,25 @@ func (n *Node) openNetwork() (err error) {
 			n.log.Warn().Msg("the new group key cannot be stored, so no other device can join this one; give it a key in " + config.KeyVariable)
 		}
 	}
+	n.checkInterfaces()
 	if n.network, err = peer.New(PeerConfig(n.cfg, key, n.meter, n.log)); err == nil {
 		n.onClose(n.network.Close)
 	}
 	return err
+}
+
+// checkInterfaces only warns, since an adapter may be plugged in later.
+func (n *Node) checkInterfaces() {
+	present, _ := net.Interfaces()
+	var names []string
+	for _, i := range present {
+		names = append(names, i.Name)
+	}
+	for _, name := range n.cfg.Peer.Interfaces {
+		if names != nil && !slices.Contains(names, name) {
+			n.log.Warn().Str("interface", name).Strs("present", names).Msg("peer.interfaces names one that this device does not have now")
+		}
+	}
 }
 
 func (n *Node) openStore() error {

@@ -10,7 +10,7 @@ import (
 
 // batteryPoll is slow because a reading may start a helper program, and a
 // battery loses well under one percent in that time.
-const batteryPoll = 30 * time.Second
+const batteryPoll = time.Minute
 
 // power is the last battery reading.
 type power struct {

@@ -2,6 +2,7 @@ package prefetch
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,10 +10,12 @@ import (
 	"net/http"
 	"net/url"
 	"strconv"
+	"strings"
 
 	"github.com/dustin/go-humanize"
 
 	"hopcache/internal/prefetch/links"
+	"hopcache/proxy/httpcache"
 )
 
 type verdict int
@@ -207,12 +210,26 @@ func (c *crawl) judge(o *outcome, result Result, header http.Header) {
 		c.notStored(o, result)
 		return
 	}
-	o.verdict = stored
+	o.verdict, o.why = stored, cmp.Or(o.why, c.varyWarning(header))
 	// With the origin out of reach, the ladder ends with a copy that is too old.
 	age, _ := strconv.ParseInt(header.Get("Age"), 10, 64)
 	if cached := result.Source != "origin" && result.Source != "base"; cached && c.req.Refresh && (c.maxAge == 0 || age > c.maxAge) {
 		o.verdict, o.why = kept, ""
 	}
+}
+
+// varyWarning says if the copy that suits the crawler may suit no browser.
+func (c *crawl) varyWarning(header http.Header) string {
+	why := "the site varies it by " + strings.Join(header["Vary"], ", ") + ", so browsers may not get this copy"
+	switch {
+	case httpcache.FieldDigest(nil, header["Vary"]) == "":
+		return ""
+	case httpcache.Substitute(nil, "", header) == httpcache.Unsuited:
+		return why
+	case !c.req.Pin:
+		return why + " unless it is pinned"
+	}
+	return ""
 }
 
 func (c *crawl) notStored(o *outcome, result Result) {

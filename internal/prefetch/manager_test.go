@@ -139,7 +139,7 @@ func TestListedPinWaitsForAWayOut(t *testing.T) {
 			t.Errorf("an hour offline made %d tries and %d jobs to show", n, len(r.Jobs()))
 		}
 		r.setOffline(false)
-		r.pass(2 * time.Second)
+		r.pass(slowestPoll)
 		r.wantPinned(wholeTour)
 
 		if err := r.Unpin(site); err == nil || !strings.Contains(err.Error(), "prefetch.pin") {
@@ -185,7 +185,7 @@ func TestQueue(t *testing.T) {
 			t.Fatalf("the queue is %+v", q)
 		}
 		r.setOffline(false)
-		r.pass(2 * time.Second)
+		r.pass(slowestPoll)
 		if r.wantCached("/a /a.png"); len(r.Queue()) != 0 {
 			t.Errorf("still queued: %+v", r.Queue())
 		}

@@ -1,9 +1,11 @@
 package prefetch
 
 import (
+	"cmp"
 	"fmt"
 	"maps"
 	"net/url"
+	"path/filepath"
 	"slices"
 	"strings"
 	"time"
@@ -141,13 +143,24 @@ func (m *Manager) Unpin(name string) error {
 	return nil
 }
 
-// findPin forgives the last slash, which people do not remember.
+// findPin forgives what people do not remember, as long as only one pin fits:
+// the scheme, the last slash, and the directory that a list was in.
 func (m *Manager) findPin(name string) *pinned {
 	site, _ := cleanURL(name)
-	for _, candidate := range []string{name, site, site + "/", strings.TrimSuffix(site, "/")} {
-		if p := m.pins[candidate]; p != nil {
-			return p
+	if p := cmp.Or(m.pins[name], m.pins[site]); p != nil {
+		return p
+	}
+	wanted := strings.TrimSuffix(cmp.Or(site, name), "/")
+	var found []*pinned
+	for full, p := range m.pins {
+		full = strings.TrimSuffix(full, "/")
+		if full == wanted || full == "http://"+wanted || full == "https://"+wanted ||
+			p.Request.URL == "" && filepath.Base(full) == filepath.Base(wanted) && site == "" {
+			found = append(found, p)
 		}
 	}
-	return nil
+	if len(found) != 1 {
+		return nil
+	}
+	return found[0]
 }

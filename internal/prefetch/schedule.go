@@ -1,13 +1,15 @@
 package prefetch
 
 import (
+	"math"
 	"math/rand/v2"
 	"time"
 )
 
 const (
-	// wayOutPoll is how often a waiting job's way out is looked for.
-	wayOutPoll = time.Second
+	// A waiting job's way out is looked for less often the longer it has waited.
+	quickestPoll = time.Second
+	slowestPoll  = 15 * time.Second
 	// longestNap bounds a timer, which stands still while the device sleeps.
 	longestNap = time.Minute
 	firstRetry = time.Second
@@ -43,13 +45,16 @@ func (m *Manager) signal() {
 
 // schedule starts what is due: one pin and one queued page at a time.
 func (m *Manager) schedule() {
-	hadWayOut, waiting := true, false
+	hadWayOut, waiting, calmSince := true, false, time.Now()
 	for last := now(); ; last = now() {
 		wayOut := !waiting || m.cfg.WayOut()
 		var nap time.Duration
 		nap, waiting = m.startDue(wayOut && !hadWayOut)
+		if !waiting || wayOut != hadWayOut {
+			calmSince = time.Now()
+		}
 		if hadWayOut = wayOut; waiting {
-			nap = min(nap, wayOutPoll)
+			nap = min(nap, max(time.Since(calmSince)/20, quickestPoll), slowestPoll)
 			hadWayOut = wayOut && m.cfg.WayOut()
 		}
 		select {
@@ -83,6 +88,9 @@ func (m *Manager) shift(by time.Duration) {
 func (m *Manager) startDue(wayOutReturned bool) (nap time.Duration, waiting bool) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if len(m.pins) == 0 && len(m.queue) == 0 {
+		return math.MaxInt64, false
+	}
 	nap, t := longestNap, now()
 	// due also shortens the nap. A job that ends wakes the scheduler.
 	due := func(at time.Time, why cause) bool {
