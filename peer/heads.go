@@ -42,6 +42,7 @@ var errHead = errors.New("malformed head")
 type requestHead struct {
 	fetch   wire.Fetch
 	stale   bool // the asker's last resort
+	foreign bool // it has come from another machine at some hop
 	hasBody bool
 	method  string
 	url     url.URL // in parts: formatting and parsing would change its escapes
@@ -85,7 +86,7 @@ func (h *requestHead) once() bool {
 func (h *requestHead) append(b []byte) []byte {
 	return appendHead(b, typeRequest, func(b []byte) []byte {
 		b = appendStrings(b, string(h.fetch.Append(nil)))
-		b = appendFlags(b, h.stale, h.hasBody, h.url.ForceQuery)
+		b = appendFlags(b, h.stale, h.hasBody, h.url.ForceQuery, h.foreign)
 		u, host := &h.url, h.host
 		if host == u.Host {
 			host = ""
@@ -98,7 +99,7 @@ func (h *requestHead) append(b []byte) []byte {
 func parseRequest(b []byte) (*requestHead, error) {
 	f, h := fields{rest: string(b)}, &requestHead{}
 	fetch, u := f.string(), &h.url
-	f.flags(&h.stale, &h.hasBody, &u.ForceQuery)
+	f.flags(&h.stale, &h.hasBody, &u.ForceQuery, &h.foreign)
 	for _, s := range []*string{&h.method, &u.Scheme, &u.Host, &u.Opaque, &u.Path, &u.RawPath, &u.RawQuery, &h.host} {
 		*s = f.string()
 	}

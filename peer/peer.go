@@ -58,7 +58,7 @@ type Config struct {
 type Inbound struct {
 	ID       [16]byte // the object's; zero if no cache may answer
 	Stale    bool     // the asker has no other source and takes a stale copy
-	SameHost bool     // the previous hop is on this machine
+	SameHost bool     // the asker and every relay are on this machine
 }
 
 // Host is the node's cache and uplink, as offered to peers.

@@ -70,7 +70,8 @@ func (n *Network) serve(s *session, st *mux.Stream) {
 		in.fail(refused(n.cfg.Name + " could not read the request: " + err.Error()))
 		return
 	}
-	in.info = Inbound{Stale: in.head.stale, SameHost: s.sameHost}
+	in.head.foreign = in.head.foreign || !s.sameHost()
+	in.info = Inbound{Stale: in.head.stale, SameHost: !in.head.foreign}
 	if in.head.fetch.Cacheable {
 		in.info.ID = n.group.Reveal(in.head.fetch.Want.Key)
 	}

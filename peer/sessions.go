@@ -39,9 +39,10 @@ type session struct {
 	*mux.Session
 	neighbour     wire.NodeID
 	local, remote netip.Addr
-	sameHost      bool
 	blamed        sync.Once // a broken session is one link failure, not one for each stream
 }
+
+func (s *session) sameHost() bool { return s.remote.IsLoopback() || s.remote == s.local }
 
 type pool struct {
 	mu         sync.Mutex // guards what follows, and Network.spawn against Close
@@ -195,7 +196,6 @@ func (n *Network) handshake(ctx context.Context, c net.Conn, want wire.NodeID) (
 		return nil, err
 	}
 	s := &session{neighbour: wire.NodeID(seal.PeerID(conn)), local: addrOf(c.LocalAddr()), remote: addrOf(c.RemoteAddr())}
-	s.sameHost = n.link.Own(s.remote)
 	s.Session = mux.New(conn, under, mux.Config{
 		Dialled: want != 0,
 		Ping:    func() bool { return n.link.Ping(s.neighbour) },
