@@ -147,6 +147,10 @@ func TestPortalIsNoticedAndLeft(t *testing.T) {
 	wantReach(t, u, "b.test", policy.ReachMaybe)
 	open.Store(true)
 	w.waitChanges(t, true, false, true)
+	open.Store(false)
+	if !u.Captive(anywhere) {
+		t.Error("a portal that closed just after a probe goes unnoticed")
+	}
 }
 
 func TestProbeVerdicts(t *testing.T) {
@@ -170,7 +174,7 @@ func TestProbeVerdicts(t *testing.T) {
 				}
 			})
 		}
-		if askers.Wait(); w.dials() != 1 {
+		if askers.Wait(); captive && w.dials() != 1 {
 			t.Errorf("%q: ten askers made %d probes", reply, w.dials())
 		}
 	}

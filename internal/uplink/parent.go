@@ -149,6 +149,8 @@ func (u *Uplink) tunnel(ctx context.Context, t target, patience time.Duration) (
 	}
 	if err != nil {
 		err = fmt.Errorf("parent proxy %s: %w", u.parent, err)
+	} else if status == http.StatusLoopDetected {
+		err = fmt.Errorf("parent proxy %s: %w", u.parent, ErrLoop)
 	} else if err = u.parentAnswered(t, status); err == nil && status/100 != 2 {
 		err = fmt.Errorf("the parent proxy answered %d %s for %s", status, http.StatusText(status), t)
 	}

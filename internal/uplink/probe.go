@@ -12,8 +12,9 @@ import (
 
 const (
 	probeTimeout = 5 * time.Second
-	// probeLife limits the rate of probes: a verdict this young is reused.
-	probeLife = time.Second
+	// failureLife is how long a failed probe stands. One that passed is never
+	// reused, or a portal that has just closed would get its page cached.
+	failureLife = time.Second
 	// probeWhileBusy is how often an uplink in use is probed, since a portal
 	// may close at any time. An idle one is not probed at all.
 	probeWhileBusy = time.Minute
@@ -25,12 +26,6 @@ func (u *Uplink) Captive(ctx context.Context) bool {
 	if u.cfg.ProbeURL == "" || u.cfg.Mode == modeOff {
 		return false
 	}
-	u.mu.Lock()
-	recent, ok := time.Since(u.probedAt) < probeLife, u.probeOK
-	u.mu.Unlock()
-	if recent {
-		return !ok
-	}
 	select {
 	case result := <-u.probes.DoChan("", func() (any, error) { return u.probe(), nil }):
 		return !result.Val.(bool)
@@ -40,6 +35,12 @@ func (u *Uplink) Captive(ctx context.Context) bool {
 }
 
 func (u *Uplink) probe() (ok bool) {
+	u.mu.Lock()
+	justFailed := !u.probeOK && time.Since(u.probedAt) < failureLife
+	u.mu.Unlock()
+	if justFailed {
+		return false
+	}
 	heard := u.heard.Load()
 	ok, err := u.fetchProbe()
 

@@ -126,6 +126,8 @@ func parentProxy(w http.ResponseWriter, r *http.Request) {
 		_, _ = io.WriteString(w, r.RequestURI)
 	case r.RequestURI == "a.test:22":
 		raw("HTTP/1.1 200 OK\r\n\r\nvia "+r.Header.Get("Via")+" ", echo)(w, r)
+	case r.RequestURI == "loop.test:443":
+		w.WriteHeader(http.StatusLoopDetected)
 	default:
 		w.WriteHeader(http.StatusForbidden)
 	}
@@ -144,6 +146,9 @@ func TestParent(t *testing.T) {
 	wantEcho(t, c, "via 1.1 us ")
 	if _, err := u.Dial(anywhere, "a.test:25"); err == nil || !strings.Contains(err.Error(), "403") || !u.Up() {
 		t.Errorf("a refused CONNECT gave %v, status %+v", err, u.Status())
+	}
+	if _, err := u.Dial(anywhere, "loop.test:443"); !errors.Is(err, ErrLoop) {
+		t.Errorf("a loop of parents gave %v", err)
 	}
 	if w.asked != nil || u.Status().Parent != "http://10.0.0.9:3128" {
 		t.Errorf("resolved %v; status %+v", w.asked, u.Status())
