@@ -10,7 +10,7 @@ import (
 // memory. The lines of config come last, and must say whom it serves.
 func (h *Host) StartSquid(address, config string) *Process {
 	h.t.Helper()
-	file := writeFile(h.t, "squid.conf", fmt.Appendf(nil, `http_port %s
+	file := WriteFile(h.t, "squid.conf", fmt.Appendf(nil, `http_port %s
 visible_hostname squid
 pid_filename none
 access_log none

@@ -90,7 +90,8 @@ func must(t T, err error) {
 	}
 }
 
-func writeFile(t T, name string, data []byte) string {
+// WriteFile makes a temporary file and returns its path.
+func WriteFile(t T, name string, data []byte) string {
 	t.Helper()
 	path := filepath.Join(t.TempDir(), name)
 	must(t, os.WriteFile(path, data, 0o600))
