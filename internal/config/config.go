@@ -31,7 +31,8 @@ type Config struct {
 	Log      Log
 
 	// origins says where each setting that is not a default was given.
-	origins map[string]string
+	origins   map[string]string
+	emptyFile bool
 }
 
 // Node is the [node] section.

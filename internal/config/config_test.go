@@ -48,7 +48,7 @@ func readFile(t testing.TB, name string) string {
 // values drops what depends on where the settings were read from.
 func values(c *Config) Config {
 	v := *c
-	v.File, v.origins = "", nil
+	v.File, v.origins, v.emptyFile = "", nil, false
 	return v
 }
 
@@ -219,16 +219,25 @@ func TestFaultsNameTheLineAndTheRemedy(t *testing.T) {
 
 func TestWarnings(t *testing.T) {
 	for text, want := range map[string]string{
-		"[proxy]\nlisten = ':3128'":                                                                     "proxy.allow is empty",
-		"[proxy]\nallow = '10.0.0.0/8'":                                                                 "cannot reach",
-		"[[cache.rules]]\nmatch = 'a.test'":                                                             "does nothing",
-		"[prefetch]\npin = 'https://a.test/'":                                                           "add it to https.intercept",
+		"[proxy]\nlisten = ':3128'":           "proxy.allow is empty",
+		"[proxy]\nallow = '10.0.0.0/8'":       "cannot reach",
+		"\n":                                  "is empty",
+		"[[cache.rules]]\nmatch = 'a.test'":   "does nothing",
+		"[prefetch]\npin = 'https://a.test/'": "add it to https.intercept",
 		"[prefetch]\npin = 'https://www.a.test/'\n[https]\nintercept = '*.a.test'":                      "",
 		"[prefetch]\npin = 'https://a.test/'\n[[proxy.fronts]]\nlisten = 80\norigin = 'https://a.test'": "",
 	} {
 		if got := strings.Join(mustLoad(t, text).Warnings(), "\n"); !strings.Contains(got, want) || want == "" && got != "" {
 			t.Errorf("%q warns %q, want %q", text, got, want)
 		}
+	}
+}
+
+func TestTextPastedFromAPage(t *testing.T) {
+	const name = "Hall 3 \U0001F468\u200d\U0001F52C"
+	pasted := "```toml\n[node]\nname = “" + strings.ReplaceAll(name, " ", "\u00a0") + "”\n```"
+	if got := mustLoad(t, pasted).Node.Name; got != name {
+		t.Errorf("the name is %q", got)
 	}
 }
 

@@ -47,6 +47,7 @@ func Load(src Sources) (*Config, error) {
 			return nil, err
 		}
 		l.readFile(text)
+		l.emptyFile = textfile.Trim(text) == ""
 	}
 	if textfile.Trim(src.GroupKey) != "" {
 		l.apply(field{Name: "peer.group_key", Value: value{Text: src.GroupKey}}, func(int) string { return KeyVariable })

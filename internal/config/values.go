@@ -202,7 +202,9 @@ func ParseDuration(s string) (time.Duration, error) {
 const maxName = 63
 
 func checkName(s string) error {
-	if s == "" || len(s) > maxName || strings.ContainsFunc(s, func(r rune) bool { return !unicode.IsGraphic(r) }) {
+	// Persian words and many emoji are spelled with joiners.
+	unfit := func(r rune) bool { return !unicode.IsGraphic(r) && !unicode.Is(unicode.Join_Control, r) }
+	if s == "" || len(s) > maxName || strings.ContainsFunc(s, unfit) {
 		return fmt.Errorf("use 1 to %d bytes of printable text, like \"room-3\"", maxName)
 	}
 	return nil
@@ -212,6 +214,7 @@ func parseName(s string) (string, error) {
 	if s == "" {
 		return defaultName(), nil
 	}
+	s = strings.Join(strings.Fields(s), " ")
 	return s, checkName(s)
 }
 

@@ -21,6 +21,9 @@ func (c *Config) Warnings() []string {
 	if c.Uplink.Mode == "off" && c.Uplink.Parent != nil {
 		warnings = append(warnings, "uplink.parent is not used while uplink.mode is \"off\"")
 	}
+	if c.emptyFile {
+		warnings = append(warnings, c.File+" is empty, so every setting has its default")
+	}
 	if c.File == "" {
 		for _, name := range DefaultFiles() {
 			if remedy := misnamed(name); remedy != "" {

@@ -11,7 +11,7 @@ func Nearest(word string, candidates []string) string {
 	if len(word) > 64 {
 		return ""
 	}
-	best, bestDistance := "", 1+max(1, len(word)/3)
+	best, bestDistance := "", min(len(word), 1+max(1, len(word)/3))
 	for _, c := range candidates {
 		if d := editDistance(word, c); d < bestDistance {
 			best, bestDistance = c, d

@@ -9,6 +9,7 @@ import (
 	"fmt"
 	"regexp"
 	"strings"
+	"unicode"
 
 	"github.com/pelletier/go-toml/v2/unstable"
 
@@ -76,11 +77,14 @@ func Parse(text, dir string) ([]Field, error) {
 		}
 		line := &lines[err.Line-1]
 		repaired := strings.Map(func(r rune) rune {
-			if textfile.Blank(r) {
+			if textfile.Blank(r) && !unicode.Is(unicode.Join_Control, r) {
 				return ' '
 			}
 			return r
 		}, typography.Replace(*line))
+		if strings.HasPrefix(repaired, "```") {
+			repaired = "" // copied from a manual along with the example
+		}
 		if repaired == *line || repairs == maxRepairs {
 			return nil, &LineError{err.Line, errors.New(explainSyntax(*line))}
 		}
