@@ -1,0 +1,168 @@
+package zone
+
+import (
+	"slices"
+	"time"
+
+	"hopcache/peer/wire"
+)
+
+// neighbour is a node that we hear.
+type neighbour struct {
+	id      wire.NodeID
+	twoWay  bool
+	relays  bool
+	base    bool
+	battery uint8
+
+	heard    time.Duration
+	interval time.Duration // the longest that it promised to be silent
+	used     time.Duration // when a stream to it last worked; 0 if none has
+
+	version uint16      // of its Links, as its last hello said
+	links   *wire.Links // the latest that we got, if any
+	bases   []wire.Advert
+	prompts int // early hellos spent on making it hear us
+}
+
+// expires allows for two lost hellos, while their interval doubles.
+func (nb *neighbour) expires() time.Duration {
+	return nb.heard + nb.interval + min(2*nb.interval, maxInterval) + min(4*nb.interval, maxInterval) + time.Second
+}
+
+// overdue reports whether it has missed a hello, and so may be gone.
+func (nb *neighbour) overdue(now time.Duration) bool { return now > nb.heard+nb.interval+minInterval }
+
+func (nb *neighbour) current() bool { return nb.links != nil && nb.links.Version == nb.version }
+
+func (nb *neighbour) forwards() bool { return nb.twoWay && nb.relays }
+
+func (nb *neighbour) name() string {
+	if nb.links == nil {
+		return ""
+	}
+	return nb.links.Name
+}
+
+func (r *Router) search(id wire.NodeID) (int, bool) {
+	low, high := 0, len(r.neighbours)
+	for low < high { // by hand, since it runs for every message
+		if mid := (low + high) / 2; r.neighbours[mid].id < id {
+			low = mid + 1
+		} else {
+			high = mid
+		}
+	}
+	return low, low < len(r.neighbours) && r.neighbours[low].id == id
+}
+
+func (r *Router) neighbour(id wire.NodeID) *neighbour {
+	if i, ok := r.search(id); ok {
+		return r.neighbours[i]
+	}
+	return nil
+}
+
+func (r *Router) hear(now time.Duration, id wire.NodeID) *neighbour {
+	i, known := r.search(id)
+	if !known {
+		if id == r.cfg.ID || id == wire.Broadcast {
+			r.cfg.Drop("bad sender")
+			return nil
+		}
+		if len(r.neighbours) >= maxNeighbours {
+			r.cfg.Drop("too many neighbours")
+			return nil
+		}
+		r.neighbours = slices.Insert(r.neighbours, i, &neighbour{id: id, relays: true, battery: 100, interval: maxInterval})
+		r.Hurry(now)
+	}
+	nb := r.neighbours[i]
+	nb.heard = now
+	r.nextExpiry = min(r.nextExpiry, nb.expires())
+	return nb
+}
+
+func (r *Router) setTwoWay(now time.Duration, nb *neighbour, twoWay bool) {
+	if nb.twoWay != twoWay {
+		nb.twoWay, nb.prompts, r.outdated = twoWay, 0, true
+		r.reviewBases(now)
+	}
+}
+
+func (r *Router) expire(now time.Duration) {
+	r.nextExpiry = never
+	before := len(r.neighbours)
+	r.neighbours = slices.DeleteFunc(r.neighbours, func(nb *neighbour) bool {
+		if now >= nb.expires() {
+			return true
+		}
+		r.nextExpiry = min(r.nextExpiry, nb.expires())
+		return false
+	})
+	if len(r.neighbours) < before {
+		r.outdated = true
+		r.reviewBases(now)
+	}
+}
+
+// LinkFailed drops a neighbour that did not answer, and tells the others at
+// once. If it is still there, it finds itself unlisted and makes itself known.
+func (r *Router) LinkFailed(now time.Duration, id wire.NodeID) {
+	if i, ok := r.search(id); ok {
+		r.neighbours = slices.Delete(r.neighbours, i, i+1)
+		r.outdated = true
+		r.Hurry(now)
+	}
+}
+
+// Used notes that a stream to or from a neighbour worked. That proves the link,
+// and among equal routes those with a kept connection are preferred.
+func (r *Router) Used(now time.Duration, id wire.NodeID) {
+	if nb := r.hear(now, id); nb != nil {
+		nb.used = max(now, 1)
+		r.setTwoWay(now, nb, true)
+	}
+}
+
+// Linked reports whether id is a neighbour that hears us too.
+func (r *Router) Linked(id wire.NodeID) bool {
+	nb := r.neighbour(id)
+	return nb != nil && nb.twoWay
+}
+
+// Neighbour is a node with a two-way link to us.
+type Neighbour struct {
+	ID      wire.NodeID
+	Relays  bool
+	Base    bool
+	Battery uint8 // percent
+	Overdue bool  // it has missed a hello
+	Warm    bool  // a connection to it is likely to be open
+}
+
+// keptConnection is how long the transport keeps an idle stream.
+const keptConnection = 10 * time.Minute
+
+func (nb *neighbour) warm(now time.Duration) bool { return nb.used > 0 && now-nb.used < keptConnection }
+
+// Neighbours yields the two-way neighbours, by id.
+func (r *Router) Neighbours(now time.Duration) func(yield func(Neighbour) bool) {
+	return func(yield func(Neighbour) bool) {
+		for _, nb := range r.neighbours {
+			if nb.twoWay && !yield(Neighbour{nb.id, nb.relays, nb.base, nb.battery, nb.overdue(now), nb.warm(now)}) {
+				return
+			}
+		}
+	}
+}
+
+// OneWay lists the nodes that we hear but that do not hear us.
+func (r *Router) OneWay() (ids []wire.NodeID) {
+	for _, nb := range r.neighbours {
+		if !nb.twoWay {
+			ids = append(ids, nb.id)
+		}
+	}
+	return ids
+}
