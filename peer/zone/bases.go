@@ -61,6 +61,10 @@ func (r *Router) isFeasible(now time.Duration, a wire.Advert) bool {
 // advertise returns the adverts for a hello that is about to be sent.
 func (r *Router) advertise(now time.Duration) []wire.Advert {
 	r.advertised = nil
+	nearest := r.nearestBases(now, nil)
+	if r.baseHops = 0; len(nearest) > 0 {
+		r.baseHops = int(nearest[0].Hops)
+	}
 	if !r.relays {
 		return nil
 	}
@@ -68,7 +72,7 @@ func (r *Router) advertise(now time.Duration) []wire.Advert {
 		r.baseSeq++
 		r.advertised = append(r.advertised, wire.Advert{Base: r.cfg.ID, Seq: r.baseSeq})
 	}
-	for _, a := range r.nearestBases(now, nil) {
+	for _, a := range nearest {
 		if len(r.advertised) < advertised {
 			r.advertised = append(r.advertised, a)
 			d, ok := r.feasible.Peek(a.Base)
@@ -167,3 +171,6 @@ func (r *Router) compare(now time.Duration, a, b Route) int {
 	}
 	return 0
 }
+
+// BaseHops is the distance to the nearest other base station as of our last hello, or 0 if there was none.
+func (r *Router) BaseHops() int { return r.baseHops }

@@ -166,3 +166,24 @@ func (r *Router) OneWay() (ids []wire.NodeID) {
 	}
 	return ids
 }
+
+// Name is the name of a node in the zone, if it is known.
+func (r *Router) Name(id wire.NodeID) string {
+	if nb := r.neighbour(id); nb != nil && nb.name() != "" {
+		return nb.name()
+	}
+	for _, nb := range r.neighbours {
+		if nb.links == nil {
+			continue
+		}
+		for i := range nb.links.Nodes {
+			if l := &nb.links.Nodes[i]; l.ID == id && l.Name != "" {
+				return l.Name
+			}
+		}
+	}
+	return ""
+}
+
+// Alone reports whether no other node is heard.
+func (r *Router) Alone() bool { return len(r.neighbours) == 0 }

@@ -232,3 +232,29 @@ func (r *Router) RouteFailed(now time.Duration, target, next wire.NodeID) {
 		r.reviewBases(now)
 	}
 }
+
+// Depth is the distance to the farthest node of the zone.
+func (r *Router) Depth() int {
+	if members := r.Members(); len(members) > 0 {
+		return members[len(members)-1].Hops
+	}
+	return 0
+}
+
+// Distant lists the remembered routes to nodes outside the zone, the latest first.
+func (r *Router) Distant(now time.Duration) (routes []Route) {
+	for _, d := range slices.Backward(r.distant.Values()) {
+		if now >= d.expires {
+			break
+		}
+		if _, near := r.Member(d.path[len(d.path)-1]); near {
+			continue
+		}
+		route, ok := r.Follow(d.path, nil)
+		if !ok || route.Hops <= r.cfg.Radius {
+			continue
+		}
+		routes = append(routes, route)
+	}
+	return routes
+}

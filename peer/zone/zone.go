@@ -53,6 +53,7 @@ type Router struct {
 	outdated bool
 
 	baseSeq    uint16
+	baseHops   int
 	advertised []wire.Advert
 	feasible   *simplelru.LRU[wire.NodeID, distance]
 	distant    *simplelru.LRU[wire.NodeID, distantRoute]

@@ -1,0 +1,276 @@
+package policy
+
+import (
+	"time"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"hopcache/peer/wire"
+)
+
+const (
+	maxSightings = 4096
+	// sightingLife is how long a node is believed to keep what it was seen to fetch.
+	sightingLife = 5 * time.Minute
+	// promiseLife is how long an object is listed on the strength of its headers alone.
+	promiseLife = 2 * time.Second
+	// News of an object of at least pushSize costs little beside the object,
+	// and is sent at once. News of smaller ones has a budget, and past it
+	// waits for the next hello.
+	pushSize     = 16 << 10
+	pushBurst    = 32
+	pushInterval = 5 * time.Minute
+	// uplinkFloor is the least wait for the zone when we have an uplink of our own.
+	uplinkFloor = 30 * time.Millisecond
+)
+
+// adaptive keeps the ladder's order, R and W, and adds knowledge: it has each
+// neighbour's index, and notes who fetched what through it. So it asks a known
+// holder at once, and queries only when that is likely to pay.
+type adaptive struct {
+	plain
+	digests   *digests
+	sightings *simplelru.LRU[Key, sighting]
+	pushes    bucket
+	odds      odds
+}
+
+// sighting is a node that was seen to get an object.
+type sighting struct {
+	node  wire.NodeID
+	until time.Duration
+}
+
+func newAdaptive(p plain) scheme {
+	return &adaptive{plain: p, digests: newDigests(p.Node), sightings: newTable[Key, sighting](maxSightings), odds: odds{hits: 1, size: 1 << 20}}
+}
+
+func (s *adaptive) plan(*lookup) []step {
+	return []step{s.recall, s.askZone, s.askPeers, s.claim, toBase, s.askAgain}
+}
+
+// recall adds the holders that we know of, unless a base station is nearer.
+func (s *adaptive) recall(l *lookup) {
+	limit, p := l.baseHops(), wire.PrintOf(l.Key)
+	for nb := range s.zone.Neighbours(s.now) {
+		if listed, _ := s.digests.lists(nb.ID, p); listed && nb.Relays && (!nb.Overdue || limit == unbacked) {
+			l.add(holder{node: nb.ID, hops: 1, capacity: float64(nb.Battery) / 100, believed: true})
+		}
+	}
+	if seen, ok := s.sightings.Peek(l.Key); ok && s.now < seen.until && len(l.holders) == 0 {
+		if route, ok := s.zone.Route(s.now, seen.node, nil); ok && (route.Hops < limit || limit == 0) {
+			l.believe(seen.node)
+		}
+	}
+}
+
+// askZone queries the nodes whose caches we do not know, if that is likely to pay.
+func (s *adaptive) askZone(l *lookup) {
+	limit, p := l.baseHops(), wire.PrintOf(l.Key)
+	if limit == unbacked && !l.mayUseUplink(ReachMaybe) {
+		l.swept = true
+		l.repeat(round{hops: s.cfg.Radius, gather: true}, 0)
+		return
+	}
+	var unsure []wire.NodeID
+	for nb := range s.zone.Neighbours(s.now) {
+		if _, sure := s.digests.lists(nb.ID, p); !sure && nb.Relays && !nb.Overdue {
+			unsure = append(unsure, nb.ID)
+		}
+	}
+	own := limit == 0 || limit == unbacked
+	switch deep := s.zone.Depth() > 1; {
+	case own && deep:
+		l.query(round{hops: s.cfg.Radius, gather: true, floor: uplinkFloor})
+	case own && len(unsure) > 0:
+		l.query(round{query: wire.Query{Asked: unsure}, hops: 1, gather: true, floor: uplinkFloor})
+	case !own && limit > 2 && deep && s.odds.pay(limit-2):
+		l.query(round{hops: min(s.cfg.Radius, limit-1), gather: true})
+		l.then(func(*lookup) { s.odds.count(false) })
+		l.gambled = true
+	case !own && limit > 1 && len(unsure) > 0 && s.odds.pay(limit-1):
+		l.query(round{query: wire.Query{Asked: unsure}, hops: 1, gather: true})
+	case !s.zone.Alone():
+		l.note(note{what: knewOfNone})
+	}
+}
+
+// askPeers asks beyond the zone only when no base station would answer: on
+// the way to one, relays look for a holder themselves.
+func (s *adaptive) askPeers(l *lookup) {
+	if l.baseHops() == unbacked && !l.mayUseUplink(ReachMaybe) {
+		askPeers(l)
+	}
+}
+
+// claim tells the zone that our uplink is about to fetch the object, so that
+// others who want it now come to us.
+func (s *adaptive) claim(l *lookup) {
+	if own := l.mayUseUplink(ReachYes) || l.mayUseUplink(ReachMaybe) && l.baseHops() == unbacked; own && s.serving && !s.zone.Alone() && l.Offset == 0 {
+		l.claimed = true
+		l.broadcast(round{query: wire.Query{Claim: true}, hops: min(s.cfg.Radius, max(s.zone.Depth(), 1))})
+	}
+}
+
+// askAgain is for when the uplink has failed: what we know may be out of date.
+func (s *adaptive) askAgain(l *lookup) {
+	if !l.swept {
+		l.then(ask(round{hops: s.cfg.Radius, gather: true}), askPeers)
+	}
+}
+
+// choose takes the highest R among those that have the object. Of those still
+// fetching it, the lowest id is the one that does not give way.
+func (*adaptive) choose(holders []holder) int {
+	var have []holder
+	var at []int
+	lowest := 0
+	for i, h := range holders {
+		if !h.fetching {
+			have, at = append(have, h), append(at, i)
+		} else if h.node < holders[lowest].node {
+			lowest = i
+		}
+	}
+	if len(have) == 0 {
+		return lowest
+	}
+	return at[highestR(have)]
+}
+
+func (s *adaptive) accepted(l *lookup, reply wire.Reply, h Holding) bool {
+	s.learnPeers(reply)
+	if !l.Cacheable || h.TTL <= 0 {
+		return true
+	}
+	s.odds.weigh(h.Size)
+	if l.gambled && l.source.Kind == FromCache {
+		s.odds.count(true)
+	}
+	if l.Offset == 0 { // peers can read it as it arrives
+		s.list(l.Key, min(h.TTL, promiseLife), h.Size, l.claimed && l.atUplink())
+	}
+	return true
+}
+
+func (s *adaptive) stored(key Key, h Holding) {
+	if h.TTL > 0 {
+		s.list(key, h.TTL, h.Size, false)
+	}
+}
+
+// list puts an object in our index, and tells the neighbours unless they know.
+func (s *adaptive) list(key Key, ttl time.Duration, size int64, known bool) {
+	if s.digests.own.list(key, later(s.now, ttl)) && !known && s.serving &&
+		(size >= pushSize || size < 0 || s.pushes.take(s.now, pushInterval, pushBurst)) {
+		s.digests.push()
+	}
+}
+
+func (s *adaptive) evicted(key Key) {
+	if x := &s.digests.own; !x.unlist(key) && x.unlisted > 1 {
+		x.unlisted-- // only a scan can tell that the last has gone
+	}
+}
+
+func (s *adaptive) missed(key Key, node wire.NodeID) {
+	if seen, ok := s.sightings.Peek(key); ok && seen.node == node {
+		s.sightings.Remove(key)
+	}
+}
+
+func (s *adaptive) queried(from wire.NodeID, q *wire.Query) bool {
+	key, origin := q.Want.Key, q.Origin(from)
+	s.demand(key)
+	if !q.Claim {
+		return true
+	}
+	// Among claims made together, the lowest id's is the one that stands.
+	if seen, ok := s.sightings.Peek(key); !ok || origin < seen.node || seen.until < s.now+sightingLife-promiseLife {
+		s.sightings.Add(key, sighting{node: origin, until: s.now + sightingLife})
+	}
+	path := s.zone.Back(from, &q.Flood)[1:]
+	for _, l := range s.byKey[key] {
+		if h := (holder{node: origin, path: path, hops: len(path), capacity: 1, fetching: true}); !l.stale && l.add(h) {
+			l.found(h)
+		}
+	}
+	return true
+}
+
+func (*adaptive) intercepts() bool { return true }
+
+// passing turns a fetch aside to a neighbour that lists the object, if that is nearer than its target.
+func (s *adaptive) passing(f *wire.Fetch, remaining int) (wire.NodeID, bool) {
+	if f.Target == s.cfg.ID && !f.Base { // we may have given way to another's claim
+		for _, l := range s.byKey[f.Want.Key] {
+			if l.claimed && l.state == trying && l.source.Kind == FromCache {
+				return l.source.Node, true
+			}
+		}
+	}
+	if remaining < 2 || !f.Base {
+		return 0, false
+	}
+	var best wire.NodeID
+	highest, p := -1, wire.PrintOf(f.Want.Key)
+	for nb := range s.zone.Neighbours(s.now) {
+		if listed, _ := s.digests.lists(nb.ID, p); listed && nb.Relays && !nb.Overdue && int(nb.Battery) > highest && nb.ID != f.Trail[len(f.Trail)-1] {
+			best, highest = nb.ID, int(nb.Battery)
+		}
+	}
+	return best, best != 0
+}
+
+func (s *adaptive) returned(r *Relay, reply wire.Reply) bool {
+	s.sightings.Add(r.came.Want.Key, sighting{node: r.came.Trail[0], until: s.now + min(reply.TTL, sightingLife)})
+	return false
+}
+
+func (s *adaptive) receive(from wire.NodeID, m wire.Message) {
+	if m, ok := m.(*wire.Digest); ok {
+		s.digests.receive(from, m)
+	}
+}
+
+func (s *adaptive) tick(hello bool)         { s.digests.tick(hello) }
+func (s *adaptive) deadline() time.Duration { return s.digests.deadline() }
+
+func (s *adaptive) copies(key Key) (count int) {
+	p := wire.PrintOf(key)
+	for nb := range s.zone.Neighbours(s.now) {
+		if listed, _ := s.digests.lists(nb.ID, p); listed {
+			count++
+		}
+	}
+	return count
+}
+
+// odds learns whether a query across the zone is worth its cost.
+type odds struct {
+	hits float64 // the share of late queries that found a holder
+	size float64 // of late objects, in bytes
+}
+
+// queryCost is a query across the zone, as the bytes that one hop could carry for the same energy.
+const queryCost = 4000
+
+func (o *odds) pay(hopsSaved int) bool {
+	if o.hits*o.size*float64(hopsSaved) > queryCost {
+		return true
+	}
+	o.hits += (1 - o.hits) / 256 // things change
+	return false
+}
+
+func (o *odds) count(hit bool) {
+	if o.hits -= o.hits / 16; hit {
+		o.hits += 1.0 / 16
+	}
+}
+
+func (o *odds) weigh(size int64) {
+	if size >= 0 {
+		o.size += (float64(size) - o.size) / 4
+	}
+}

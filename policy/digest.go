@@ -1,0 +1,211 @@
+package policy
+
+import (
+	"slices"
+	"time"
+
+	"hopcache/peer/wire"
+)
+
+const (
+	// printsPerDigest fit a datagram even at four bytes each.
+	printsPerDigest = 280
+	// pagePause is the least time between two sendings of our whole index.
+	pagePause = time.Second
+	// rescanPause is the least time between two walks of the whole cache.
+	rescanPause = 10 * time.Minute
+	// maxLacks bounds the indexes that one digest asks for.
+	maxLacks = 16
+	// departed is how long a copy of an index outlives its owner's last digest.
+	departed = 2 * time.Minute
+)
+
+// digests keeps our index and our neighbours' copies of it in step, and our
+// copies of theirs. Changes travel as they happen or with hellos; a checksum in
+// each hello shows a loss, and the whole index is then sent again.
+type digests struct {
+	n      *Node
+	own    ownIndex
+	theirs map[wire.NodeID]*theirIndex
+
+	scanAfter  time.Duration
+	scanned    bool
+	pagesDue   bool
+	pagesAfter time.Duration
+}
+
+type theirIndex struct {
+	printSet
+	inStep, partial bool
+	heard           time.Duration
+}
+
+func newDigests(n *Node) *digests {
+	return &digests{
+		n: n, theirs: map[wire.NodeID]*theirIndex{},
+		own: ownIndex{entries: map[Key]*indexed{}, sharing: map[wire.Print]int{}},
+	}
+}
+
+// scan fills the index from the cache: at the start, and when a partial index has room again.
+func (d *digests) scan() {
+	n, x := d.n, &d.own
+	if d.scanned && (x.unlisted == 0 || len(x.entries) > maxIndexed/2 || n.now < d.scanAfter) {
+		return
+	}
+	d.scanned, d.scanAfter, x.unlisted = true, n.now+rescanPause, 0
+	var keys []Key
+	n.cache.Keys(func(key Key) bool {
+		keys = append(keys, key)
+		return len(keys) <= 2*maxIndexed
+	})
+	for _, key := range keys {
+		if h, ok := n.cache.Probe(key, 0); ok && h.TTL > 0 {
+			x.list(key, later(n.now, h.TTL))
+		}
+	}
+	if len(keys) > 2*maxIndexed {
+		x.unlisted++
+	}
+}
+
+// later adds a lifetime, which may be for ever, to a time.
+func later(now, d time.Duration) time.Duration { return now + min(d, Never-now) }
+
+// expire drops what has gone stale. The cache has the last word, since it may
+// have another variant, or may never have stored what was promised.
+func (d *digests) expire() {
+	n, x := d.n, &d.own
+	for len(x.expiry) > 0 && x.expiry[0].expires <= n.now {
+		key := x.expiry[0].key
+		if h, ok := n.cache.Probe(key, 0); ok && h.TTL > 0 {
+			x.list(key, later(n.now, h.TTL))
+		} else {
+			x.unlist(key)
+		}
+	}
+}
+
+func (d *digests) head() *wire.Digest {
+	return &wire.Digest{Partial: d.own.unlisted > 0, Sum: d.own.sum}
+}
+
+// changes makes a digest of the given prints' present state. If they are too
+// many, the whole index follows instead.
+func (d *digests) changes(prints []wire.Print) *wire.Digest {
+	m := d.head()
+	slices.Sort(prints)
+	if prints = slices.Compact(prints); len(prints) > printsPerDigest-maxLacks {
+		d.pagesDue = true
+		return m
+	}
+	for _, p := range prints {
+		if d.own.has(p) {
+			m.Add = append(m.Add, p)
+		} else {
+			m.Remove = append(m.Remove, p)
+		}
+	}
+	return m
+}
+
+// push sends the news at once.
+func (d *digests) push() {
+	x := &d.own
+	if !d.n.zone.Alone() {
+		d.n.send(wire.Broadcast, d.changes(slices.Clone(x.news)))
+	}
+	x.recent, x.news = append(x.recent, x.news...), nil
+}
+
+// hello adds a digest to a hello.
+func (d *digests) hello() {
+	n, x := d.n, &d.own
+	d.scan()
+	d.expire()
+	m := d.changes(slices.Concat(x.news, x.recent))
+	x.recent, x.news = x.news, nil
+	for id, t := range d.theirs {
+		if n.now-t.heard > departed {
+			delete(d.theirs, id)
+		}
+	}
+	if n.zone.Alone() {
+		d.pagesDue = false
+		return
+	}
+	for nb := range n.zone.Neighbours(n.now) {
+		if t := d.theirs[nb.ID]; t != nil && !t.inStep && len(m.Lacks) < maxLacks {
+			m.Lacks = append(m.Lacks, nb.ID)
+		}
+	}
+	if d.pagesDue && n.now >= d.pagesAfter {
+		d.sendPages()
+	}
+	n.send(wire.Broadcast, m)
+}
+
+func (d *digests) sendPages() {
+	d.pagesDue, d.pagesAfter = false, d.n.now+pagePause
+	rest, first := d.own.prints, wire.Print(0)
+	for first <= wire.MaxPrint {
+		m, count := d.head(), min(len(rest), printsPerDigest)
+		m.Page, m.First, m.Last, m.Add = true, first, wire.MaxPrint, slices.Clone(rest[:count])
+		if rest = rest[count:]; len(rest) > 0 {
+			m.Last = rest[0] - 1
+		}
+		d.n.send(wire.Broadcast, m)
+		first = m.Last + 1
+	}
+}
+
+func (d *digests) tick(hello bool) {
+	switch {
+	case hello:
+		d.hello()
+	case d.n.now >= d.deadline():
+		d.sendPages()
+	}
+}
+
+func (d *digests) deadline() time.Duration {
+	if d.pagesDue {
+		return d.pagesAfter
+	}
+	return Never
+}
+
+func (d *digests) receive(from wire.NodeID, m *wire.Digest) {
+	n, t := d.n, d.theirs[from]
+	if t == nil {
+		if len(d.theirs) >= maxProfiles/4 {
+			n.drop("too many indexes")
+			return
+		}
+		t = new(theirIndex)
+		d.theirs[from] = t
+	}
+	if m.Page {
+		t.clearRange(m.First, m.Last)
+	}
+	for _, p := range m.Remove {
+		t.remove(p)
+	}
+	for _, p := range m.Add {
+		t.add(p)
+	}
+	t.inStep, t.partial, t.heard = t.sum == m.Sum, m.Partial, n.now
+	if slices.Contains(m.Lacks, n.cfg.ID) && !d.pagesDue {
+		// A short delay lets one sending serve all who ask together.
+		d.pagesDue, d.pagesAfter = true, max(d.pagesAfter, n.now+pagePause/50)
+	}
+}
+
+// lists reports whether a neighbour's index has an object, and whether it would if the neighbour did.
+func (d *digests) lists(id wire.NodeID, p wire.Print) (listed, sure bool) {
+	t := d.theirs[id]
+	if t == nil {
+		return false, false
+	}
+	return t.has(p), t.inStep && !t.partial
+}

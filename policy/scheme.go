@@ -1,0 +1,101 @@
+package policy
+
+import (
+	"fmt"
+	"strings"
+	"time"
+
+	"hopcache/peer/wire"
+)
+
+// A scheme decides whom a node asks and what it keeps. Routing, timers,
+// answering and the last resort of a stale copy are the same for all.
+type scheme interface {
+	// plan lists the steps for a request that caches may answer.
+	plan(l *lookup) []step
+	// choose picks the holder to try next from a list that is not empty.
+	choose(holders []holder) int
+	// accepted sees the reply to our own request, and says whether to keep the object.
+	accepted(l *lookup, reply wire.Reply, h Holding) bool
+	// missed says that a node that was thought to hold an object does not, or cannot be reached.
+	missed(key Key, node wire.NodeID)
+
+	// queried sees each query once. It returns false to leave it unanswered.
+	queried(from wire.NodeID, q *wire.Query) bool
+	// refer names another node that is believed to hold an object.
+	refer(key Key) (wire.NodeID, bool)
+	// intercepts says whether a relay answers from its own cache.
+	intercepts() bool
+	// passing sees each cacheable fetch that reaches this node. It may name a
+	// node to which the fetch should turn aside, which is tried if allowed.
+	passing(f *wire.Fetch, remaining int) (wire.NodeID, bool)
+	// returned sees a reply that this node relays, and says whether to keep the object.
+	returned(r *Relay, reply wire.Reply) bool
+
+	// receive takes the messages that only some schemes send.
+	receive(from wire.NodeID, m wire.Message)
+	stored(key Key, h Holding)
+	evicted(key Key)
+	// tick does what is due. hello says that one has just been queued.
+	tick(hello bool)
+	deadline() time.Duration
+	// copies counts the neighbours known to hold an object.
+	copies(key Key) int
+}
+
+type schemeEntry struct {
+	name, eviction string
+	make           func(plain) scheme
+}
+
+// schemes has the default first.
+var schemes = []schemeEntry{
+	{"adaptive", "w", newAdaptive},
+	{"ladder", "w", newLadder},
+}
+
+func findScheme(name string) (schemeEntry, error) {
+	for _, s := range schemes {
+		if s.name == name {
+			return s, nil
+		}
+	}
+	return schemeEntry{}, fmt.Errorf("unknown scheme %q: choose one of %s", name, strings.Join(Schemes(), ", "))
+}
+
+// Schemes lists the schemes by name.
+func Schemes() []string {
+	names := make([]string, len(schemes))
+	for i, s := range schemes {
+		names[i] = s.name
+	}
+	return names
+}
+
+// Eviction names the replacement rule that goes with a scheme.
+func Eviction(scheme string) string {
+	if s, err := findScheme(scheme); err == nil {
+		return s.eviction
+	}
+	return schemes[0].eviction
+}
+
+// plain is what a scheme does unless it says otherwise: it keeps what it
+// fetches, from a base station, and takes no interest in what it relays.
+type plain struct{ *Node }
+
+func (plain) plan(*lookup) []step                          { return []step{toBase} }
+func (plain) choose([]holder) int                          { return 0 }
+func (plain) accepted(*lookup, wire.Reply, Holding) bool   { return true }
+func (plain) missed(Key, wire.NodeID)                      {}
+func (plain) queried(wire.NodeID, *wire.Query) bool        { return true }
+func (plain) refer(Key) (wire.NodeID, bool)                { return 0, false }
+func (plain) intercepts() bool                             { return false }
+func (plain) passing(*wire.Fetch, int) (wire.NodeID, bool) { return 0, false }
+func (plain) returned(*Relay, wire.Reply) bool             { return false }
+func (plain) receive(wire.NodeID, wire.Message)            {}
+func (plain) stored(Key, Holding)                          {}
+func (plain) evicted(Key)                                  {}
+func (plain) tick(bool)                                    {}
+func (plain) deadline() time.Duration                      { return Never }
+func (plain) copies(Key) int                               { return 0 }
