@@ -80,9 +80,9 @@ func New(cfg Config) http.Handler {
 		"GET /healthz":       serveHealth,
 		"GET /metrics":       c.metricsHandler().ServeHTTP,
 		"GET /api/status":    c.serveStatus,
+		"GET /api/series":    c.serveSeries,
 
 		"GET /api/requests":         private(c.serveRequests),
-		"GET /api/series":           private(c.serveSeries),
 		"GET /api/cache":            private(c.serveCache),
 		"POST /api/purge":           private(c.purge),
 		"GET /api/prefetch":         private(c.servePrefetch),
@@ -98,12 +98,10 @@ func New(cfg Config) http.Handler {
 	return c
 }
 
+// serveHome gives other devices the overview alone, so that a node with no
+// screen can be watched from a phone.
 func (c *console) serveHome(w http.ResponseWriter, r *http.Request) {
-	if local(r) {
-		c.page(w, r, http.StatusOK, "console", nil)
-	} else {
-		c.serveSetup(w, r)
-	}
+	c.page(w, r, http.StatusOK, "console", nil)
 }
 
 // serveHealth says only that the node answers. Being offline or alone is

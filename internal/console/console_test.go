@@ -180,22 +180,22 @@ func TestTabletsSeeNoURL(t *testing.T) {
 	f.must(f.Prefetch.Enqueue("http://secret.test/"))
 	f.network.Static = []peer.StaticPeer{{Address: "secret.test"}}
 
-	for _, path := range []string{"/", "/setup", "/proxy.pac", "/healthz", "/metrics", "/api/status", "/assets/console.css"} {
+	for _, path := range []string{"/", "/setup", "/proxy.pac", "/healthz", "/metrics", "/api/status", "/api/series", "/assets/console.css"} {
 		if w := f.do("GET "+path, "", tablet...); w.Code != 200 || strings.Contains(w.Body.String(), "secret") {
 			t.Errorf("%s: %d %s", path, w.Code, w.Body)
 		}
 	}
 	for _, route := range []string{
-		"GET /api/requests", "GET /api/series", "GET /api/cache", "GET /api/prefetch", "GET /api/prefetch/1", "POST /api/prefetch",
+		"GET /api/requests", "GET /api/cache", "GET /api/prefetch", "GET /api/prefetch/1", "POST /api/prefetch",
 		"DELETE /api/prefetch/1", "POST /api/purge", "POST /api/unpin", "POST /queue", "DELETE /api/queue",
 	} {
 		if w := f.do(route, "{}", tablet...); w.Code != 403 {
 			t.Errorf("%s: %d", route, w.Code)
 		}
 	}
-	home := f.do("GET /", "", tablet...).Body.String()
-	if !strings.Contains(home, "QR code of http://192.0.2.1:3128/proxy.pac") || strings.Contains(home, "<script") || strings.Contains(home, "<i>") {
-		t.Errorf("a tablet's home page:\n%s", home)
+	setup := f.do("GET /setup", "", tablet...).Body.String()
+	if !strings.Contains(setup, "QR code of http://192.0.2.1:3128/proxy.pac") || strings.Contains(setup, "group key") || strings.Contains(setup, "<i>") {
+		t.Errorf("a tablet's set-up page:\n%s", setup)
 	}
 }
 

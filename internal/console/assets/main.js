@@ -3,10 +3,8 @@
 
 import { $ } from "./ui.js";
 import { overview } from "./overview.js";
-import { requests } from "./requests.js";
-import { cache } from "./cache.js";
 
-const views = new Map(Object.entries({ overview, requests, cache }));
+const views = new Map([["overview", overview]]);
 const current = () => (views.has(location.hash.slice(1)) ? location.hash.slice(1) : "overview");
 
 let timer;
@@ -39,8 +37,17 @@ function navigate() {
   update();
 }
 
+// Only the node's own device is given the other views.
+async function start() {
+  if ($("cache-view")) {
+    const [{ requests }, { cache }] = await Promise.all([import("./requests.js"), import("./cache.js")]);
+    views.set("requests", requests).set("cache", cache);
+  }
+  navigate();
+}
+
 addEventListener("hashchange", navigate);
 addEventListener("refresh", update);
 addEventListener("resize", update);
 document.addEventListener("visibilitychange", update);
-navigate();
+start();

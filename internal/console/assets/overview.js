@@ -30,7 +30,7 @@ export async function overview() {
     $("summary").className = "banner " + tone;
     return [el("b", title), el("span", text)];
   });
-  show($("findings"), s.findings.filter((f) => f.level !== "ok"), (findings) =>
+  show($("findings"), (s.findings ?? []).filter((f) => f.level !== "ok"), (findings) =>
     findings.map((f) => el("li." + f.level, f.text, f.remedy && el("p.hint", f.remedy))));
   show($("tiles"), tiles(s), (list) => list.map(([title, value, note]) => el("div.tile", title, el("b", value), el("span.hint", note))));
   drawMap($("map"), s);
