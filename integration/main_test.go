@@ -3,10 +3,14 @@
 package integration
 
 import (
+	"flag"
 	"os"
 	"testing"
 
 	"hopcache/internal/testnet"
 )
 
-func TestMain(m *testing.M) { os.Exit(testnet.Main(m.Run)) }
+func TestMain(m *testing.M) {
+	_ = flag.Set("test.parallel", "6") // the tests mostly wait; the command line still overrides this
+	os.Exit(testnet.Main(m.Run))
+}
