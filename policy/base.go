@@ -114,7 +114,7 @@ func seekBase(l *lookup) {
 		return
 	}
 	lostRoute := b.tries > 0
-	if b.seeks == maxSeeks || !l.patient() || !lostRoute && (n.now < n.seekAfter || b.seeks == 0 && n.zone.Alone()) {
+	if b.seeks == maxSeeks || !l.patient() || !lostRoute && (n.now < n.seekAfter && !b.carries || b.seeks == 0 && n.zone.Alone()) {
 		if b.seeks > 0 && n.now >= n.seekAfter {
 			n.seekPause = min(max(2*n.seekPause, minSeekPause), maxSeekPause)
 			n.seekAfter = n.now + n.seekPause

@@ -16,7 +16,7 @@ type ladder struct{ plain }
 func newLadder(p plain) scheme { return ladder{p} }
 
 func (s ladder) plan(l *lookup) []step {
-	zone := ask(round{hops: s.cfg.Radius, gather: true})
+	zone := ask(round{hops: s.cfg.Radius, full: true})
 	if l.baseHops() <= s.cfg.Radius { // the others are asked only if it fails
 		return []step{toBase, zone, askPeers}
 	}

@@ -23,6 +23,7 @@ type round struct {
 	hops   int
 	blind  bool
 	reach  float64 // see Action.Reach
+	full   bool    // wait out the timeout, whoever answers
 	gather bool    // wait a little after the first answer, to have a choice
 	floor  time.Duration
 }
@@ -45,7 +46,7 @@ func (l *lookup) query(r round) {
 	if !l.patient() {
 		return
 	}
-	if r.hops <= n.cfg.Radius { // no need to wait for nodes that are not there
+	if r.hops <= n.cfg.Radius && !r.blind { // no need to wait for nodes that are not there
 		r.hops = min(r.hops, max(n.zone.Depth(), 1))
 	}
 	l.broadcast(r)
@@ -58,6 +59,8 @@ func (l *lookup) query(r round) {
 	switch {
 	case l.stale:
 		l.gather = staleGather
+	case r.full:
+		l.gather = maxTimeout
 	case r.gather:
 		l.gather = n.timeout(1)
 	}
@@ -221,8 +224,13 @@ func (n *Node) receiveHit(from wire.NodeID, m *wire.Hit) {
 		return
 	}
 	for _, q := range l.questions {
-		if q.seq == m.Seq {
-			n.clock.add((n.now - q.sent) / time.Duration(len(path)))
+		if q.seq != m.Seq {
+			continue
+		}
+		n.clock.add((n.now - q.sent) / time.Duration(len(path)))
+		if len(path) == 1 {
+			p := n.profile(node)
+			p.roundTrip = smooth(p.roundTrip, n.now-q.sent)
 		}
 	}
 	h := holder{node: node, path: path, hops: len(path), ttl: m.TTL, capacity: float64(min(m.Capacity, 100)) / 100}

@@ -58,7 +58,8 @@ const (
 
 // profile is what we remember of another node.
 type profile struct {
-	name string
+	name      string
+	roundTrip time.Duration // as a neighbour; 0 if it has never answered as one
 	// shared counts its HITs, and its requests that we could serve.
 	shared    int
 	silence   time.Duration

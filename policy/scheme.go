@@ -52,6 +52,19 @@ type schemeEntry struct {
 var schemes = []schemeEntry{
 	{"adaptive", "w", newAdaptive},
 	{"ladder", "w", newLadder},
+	{"ccn", "ccn", newCCN},
+	{"ixp", "ixp", newIXP},
+	{"dpip", "ixp", newDPIP},
+	{"clir", "lru", newCLIR},
+	{"none", "lru", newNone},
+	{"simplecache", "lru", newSimpleCache},
+	{"nc", "lru", newNC},
+	{"mobeye", "lru", newMobEye},
+	{"simplesearch", "tds_t", newSimpleSearch},
+	{"coop", "coop", newCoop},
+	{"cachedata", "lru", newCacheData},
+	{"cachepath", "lru", newCachePath},
+	{"hybridcache", "sxo", newHybridCache},
 }
 
 func findScheme(name string) (schemeEntry, error) {
@@ -99,3 +112,23 @@ func (plain) evicted(Key)                                  {}
 func (plain) tick(bool)                                    {}
 func (plain) deadline() time.Duration                      { return Never }
 func (plain) copies(Key) int                               { return 0 }
+
+// maxLocations bounds the tables that the papers size for every object there is.
+const maxLocations = 1 << 14
+
+// beforeServer plans steps ahead of the server. A node with an uplink is the
+// papers' server itself, and takes them only if that fails.
+func beforeServer(l *lookup, steps ...step) []step {
+	if l.baseHops() == 0 {
+		return append([]step{toBase}, steps...)
+	}
+	return append(steps, toBase)
+}
+
+// smooth adds a sample to a running mean that is 0 while there has been none.
+func smooth(mean, sample time.Duration) time.Duration {
+	if sample = max(sample, 1); mean == 0 {
+		return sample
+	}
+	return mean + (sample-mean)/16
+}

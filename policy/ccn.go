@@ -1,0 +1,102 @@
+package policy
+
+import (
+	"cmp"
+	"math"
+	"slices"
+	"time"
+
+	"github.com/hashicorp/golang-lru/v2/simplelru"
+
+	"hopcache/peer/wire"
+)
+
+// rings are the outer edges of CCN's zones, as shares of the radio's range.
+var rings = [...]float64{1.0 / 6, 1.0 / 4, 1.0 / 2, 1}
+
+// ccn is Joy and Jacob's scheme. It asks its neighbours in widening rings, each
+// with no more power than it needs, and keeps only what they lack.
+type ccn struct {
+	plain
+	positions *simplelru.LRU[wire.NodeID, wire.Position]
+}
+
+func newCCN(p plain) scheme { return ccn{p, newTable[wire.NodeID, wire.Position](maxProfiles)} }
+
+func (s ccn) plan(l *lookup) []step {
+	var steps []step
+	members, placed := s.sortIntoRings()
+	for i, ring := range members {
+		if len(ring) == 0 {
+			continue
+		}
+		// More nodes take longer to answer, so each ring has a timeout of its own.
+		r := round{query: wire.Query{Only: true, Asked: ring}, hops: 1, floor: s.timeout(1) + time.Duration(len(ring))*s.cfg.HopTime/20}
+		if placed {
+			r.reach = rings[i]
+		} else if slices.ContainsFunc(ring, s.untimed) {
+			r.query.Only = false // all answer, which times them
+		}
+		steps = append(steps, func(l *lookup) { l.query(r) })
+	}
+	steps = beforeServer(l, steps...)
+	if l.baseHops() == unbacked { // a lost query would be final
+		steps = append(steps, ask(round{hops: 1}))
+	}
+	return steps
+}
+
+func (s ccn) roundTrip(id wire.NodeID) time.Duration {
+	if p, ok := s.profiles.Peek(id); ok && p.roundTrip > 0 {
+		return p.roundTrip
+	}
+	return Never
+}
+
+func (s ccn) untimed(id wire.NodeID) bool { return s.roundTrip(id) == Never }
+
+// sortIntoRings places the neighbours by position if we know ours, with those
+// of unknown position outermost. Otherwise their rank by round trip stands in.
+func (s ccn) sortIntoRings() (members [len(rings)][]wire.NodeID, placed bool) {
+	var ids []wire.NodeID
+	for nb := range s.zone.Neighbours(s.now) {
+		ids = append(ids, nb.ID)
+	}
+	if placed = s.position != nil; !placed {
+		slices.SortStableFunc(ids, func(a, b wire.NodeID) int { return cmp.Compare(s.roundTrip(a), s.roundTrip(b)) })
+	}
+	for rank, id := range ids {
+		share := 1.0
+		if p, ok := s.positions.Peek(id); ok && placed {
+			share = math.Hypot(float64(p.X)-float64(s.position.X), float64(p.Y)-float64(s.position.Y)) / 10 / s.cfg.Range
+		} else if !placed && !s.untimed(id) {
+			share = float64(rank+1) / float64(len(ids))
+		}
+		ring, _ := slices.BinarySearch(rings[:], min(share, 1))
+		members[ring] = append(members[ring], id)
+	}
+	return members, placed
+}
+
+func (s ccn) accepted(l *lookup, reply wire.Reply, h Holding) bool {
+	if s.cfg.CacheSize > 0 && h.Size > s.cfg.CacheSize/2 {
+		return false
+	}
+	if l.source.Kind != FromCache {
+		return true
+	}
+	m, _ := s.zone.Member(reply.Node())
+	return m.Base // the server is no neighbour's cache, though it hears queries
+}
+
+func (s ccn) tick(hello bool) {
+	if hello && s.position != nil {
+		s.send(wire.Broadcast, s.position)
+	}
+}
+
+func (s ccn) receive(from wire.NodeID, m wire.Message) {
+	if p, ok := m.(*wire.Position); ok {
+		s.positions.Add(from, *p)
+	}
+}
