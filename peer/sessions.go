@@ -129,6 +129,7 @@ func (n *Network) dial(id wire.NodeID) (*session, error) {
 			return nil, fmt.Errorf("cannot connect to the neighbour: %w", err)
 		}
 	}
+	n.counts.drop("silent neighbour")
 	return nil, mux.ErrSilent
 }
 
@@ -235,7 +236,7 @@ func (n *Network) keep(s *session) error {
 	n.workers.Go(func() {
 		switch err := s.Run(); {
 		case errors.Is(err, mux.ErrSilent):
-			n.counts.drop("silent connection")
+			n.counts.drop("silent neighbour")
 			n.blame(s)
 		case !errors.Is(err, mux.ErrIdle) && !errors.Is(err, errClosed):
 			n.link.Suspect(s.neighbour) // its process may have died
