@@ -68,6 +68,9 @@ func (cs *clients) turnAway(conn net.Conn, status int, why string) {
 	}
 	go func() {
 		defer cs.turningAway.Add(-1)
+		// A client discards a reply that comes before its request.
+		_ = conn.SetDeadline(time.Now().Add(time.Second))
+		_, _ = conn.Read(make([]byte, 1))
 		_ = conn.SetDeadline(time.Now().Add(time.Second))
 		text := "hopcache: " + why + "\n"
 		_, _ = fmt.Fprintf(conn, "HTTP/1.1 %d %s\r\nConnection: close\r\nContent-Type: text/plain\r\nContent-Length: %d\r\n\r\n%s",

@@ -23,9 +23,13 @@ func TestRangesOnEveryRoute(t *testing.T) {
 	video := noise(3_000_000)
 	everyRoute(t, map[string]func(*testing.T, *route){
 		"ranges are joined, and only gaps fetched": func(t *testing.T, r *route) {
-			s := r.site(t, file(video, `Etag: "v"`))
-			s.first("Range: bytes=1000000-1999999").want(206, video[1000000:2000000])
-			s.later("Range: bytes=1500000-2499999").want(206, video[1500000:2500000])
+			s := r.site(t, func(w http.ResponseWriter, req *http.Request, hit int) {
+				t.Log("the origin is asked for", req.Header["Range"])
+				file(video, `Etag: "v"`)(w, req, hit)
+			})
+			s.first("Range: bytes=0-999999").want(206, video[:1000000])
+			s.later("Range: bytes=500000-1499999").want(206, video[500000:1500000])
+			s.later("Range: bytes=2000000-2499999").want(206, video[2000000:2500000])
 			s.later().want(200, video)
 			s.stop()
 			s.later().want(200, video).has("Cache-Status", "hit")

@@ -53,10 +53,11 @@ type exchange struct {
 	resuming bool   // the peer has part of the body, and others may be reading that
 
 	// What became of it.
-	status  cacheStatus
-	trail   []string
-	served  *held  // the stored copy behind the response, if any
-	refusal string // why the response was not stored
+	stranded bool // a gap could not be filled, so a range ends where its stored bytes do
+	status   cacheStatus
+	trail    []string
+	served   *held  // the stored copy behind the response, if any
+	refusal  string // why the response was not stored
 }
 
 func (p *Proxy) newExchange(req *http.Request, from caller) (*exchange, error) {

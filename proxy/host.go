@@ -68,7 +68,13 @@ func (p *Proxy) Demand(id [16]byte) { p.cfg.Store.Touch(id) }
 
 // Stored tells the network that the store has gained or renewed id.
 func (p *Proxy) Stored(id [16]byte) {
-	if h, ok := p.Probe(id, 0); ok {
+	h, ok := p.Probe(id, 0)
+	if !ok { // a part from the middle counts too
+		if entries := p.cfg.Store.Lookup(id); len(entries) > 0 {
+			h, ok = p.Probe(id, entries[0].Gap(0))
+		}
+	}
+	if ok {
 		p.cfg.Network.Stored(id, h)
 	}
 }

@@ -99,8 +99,9 @@ func outage(x *exchange, r *reply, own *held) bool {
 	if own != nil {
 		return own.InsteadOf(r.StatusCode, x.cc)
 	}
+	// An error that the origin wants cached is its answer.
 	lifetime, _ := httpcache.Lifetime(r.StatusCode, r.Header)
-	return lifetime == 0 && httpcache.Stored{}.InsteadOf(r.StatusCode, x.cc)
+	return (lifetime == 0 || r.StatusCode == http.StatusNetworkAuthenticationRequired) && httpcache.Stored{}.InsteadOf(r.StatusCode, x.cc)
 }
 
 // fromPortal reports whether a captive portal answered in the origin's place.

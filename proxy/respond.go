@@ -3,6 +3,7 @@ package proxy
 import (
 	"bytes"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
@@ -75,10 +76,11 @@ func (p *Proxy) open(x *exchange, c *held, span httpcache.Span, ranged, online b
 		return r, reach, nil
 	}
 	err = errGap
-	if online {
+	if online && !(x.stranded && ranged && reach > span.Start) {
 		if err = r.prime(reach); err == nil {
 			return r, span.End, nil
 		}
+		x.stranded = !errors.Is(err, errChanged)
 	}
 	// A peer fetches the rest elsewhere, and the origin may itself have sent less.
 	if ranged && reach > span.Start && (!online || x.status.stored || x.caller == borrower && c.joinable()) {

@@ -116,7 +116,7 @@ func (p *Proxy) streamOf(x *exchange, r *reply) *stream {
 		if len(wanted) != 1 || wanted[0].Start != span.Start || wanted[0].End < span.End {
 			return nil
 		}
-		if status = http.StatusOK; httpcache.StrongValidator(r.Header) != "" {
+		if status = http.StatusOK; httpcache.StrongValidator(r.Header) != "" && !x.stranded {
 			span.End = wanted[0].End // others can supply the rest
 		}
 	}
