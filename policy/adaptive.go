@@ -53,7 +53,7 @@ func (s *adaptive) plan(*lookup) []step {
 func (s *adaptive) recall(l *lookup) {
 	limit, p := l.baseHops(), wire.PrintOf(l.Key)
 	for nb := range s.zone.Neighbours(s.now) {
-		if listed, _ := s.digests.lists(nb.ID, p); listed && nb.Relays && (!nb.Overdue || limit == unbacked) {
+		if listed, _ := s.digests.lists(nb.ID, p); listed && nb.Relays && (!nb.Doubtful || limit == unbacked) {
 			l.add(holder{node: nb.ID, hops: 1, capacity: float64(nb.Battery) / 100, believed: true})
 		}
 	}
@@ -74,7 +74,7 @@ func (s *adaptive) askZone(l *lookup) {
 	}
 	var unsure []wire.NodeID
 	for nb := range s.zone.Neighbours(s.now) {
-		if _, sure := s.digests.lists(nb.ID, p); !sure && nb.Relays && !nb.Overdue {
+		if _, sure := s.digests.lists(nb.ID, p); !sure && nb.Relays && !nb.Doubtful {
 			unsure = append(unsure, nb.ID)
 		}
 	}
@@ -215,7 +215,7 @@ func (s *adaptive) passing(f *wire.Fetch, remaining int) (wire.NodeID, bool) {
 	var best wire.NodeID
 	highest, p := -1, wire.PrintOf(f.Want.Key)
 	for nb := range s.zone.Neighbours(s.now) {
-		if listed, _ := s.digests.lists(nb.ID, p); listed && nb.Relays && !nb.Overdue && int(nb.Battery) > highest && nb.ID != f.Trail[len(f.Trail)-1] {
+		if listed, _ := s.digests.lists(nb.ID, p); listed && nb.Relays && !nb.Doubtful && int(nb.Battery) > highest && nb.ID != f.Trail[len(f.Trail)-1] {
 			best, highest = nb.ID, int(nb.Battery)
 		}
 	}

@@ -54,9 +54,10 @@ type lookup struct {
 	id LookupID
 	Request
 
-	state state
-	plan  []step
-	stale bool // it has come to the last resort
+	state     state
+	plan      []step
+	desperate bool // shunned holders will do
+	stale     bool // it has come to the last resort
 
 	deadline  time.Duration
 	began     time.Duration // the present wait
@@ -67,6 +68,7 @@ type lookup struct {
 	questions []question
 
 	holders []holder      // not yet tried
+	shunned []holder      // put off until the base stations have failed
 	tried   []wire.NodeID // holders that have been
 	source  *Source
 	guessed bool // source is a believed holder
@@ -86,7 +88,7 @@ func (n *Node) Start(now time.Duration, r Request) LookupID {
 	n.lookups[l.id] = l
 	if r.Cacheable {
 		n.byKey[r.Key] = append(n.byKey[r.Key], l)
-		l.plan = append(n.scheme.plan(l), seekBase, askForStale)
+		l.plan = append(n.scheme.plan(l), tryShunned, seekBase, askForStale)
 	} else {
 		l.plan = []step{toBase, seekBase}
 	}
@@ -170,6 +172,12 @@ func (l *lookup) add(h holder) bool {
 	if h.node == l.n.cfg.ID || slices.Contains(l.tried, h.node) {
 		return false
 	}
+	if !l.desperate && l.n.zone.Shunned(l.n.now, h.node) {
+		if len(l.shunned) < maxHolders {
+			l.shunned = append(l.shunned, h)
+		}
+		return false
+	}
 	if i := slices.IndexFunc(l.holders, func(o holder) bool { return o.node == h.node }); i >= 0 {
 		if !h.believed {
 			l.holders[i] = h
@@ -181,6 +189,13 @@ func (l *lookup) add(h holder) bool {
 	}
 	l.holders = append(l.holders, h)
 	return true
+}
+
+func tryShunned(l *lookup) {
+	l.desperate = true
+	for _, h := range l.shunned {
+		l.add(h)
+	}
 }
 
 // believe adds a node that should hold the object, if there is a route to it.
@@ -303,6 +318,9 @@ func (l *lookup) holderFailed(s *Source, o Outcome) {
 			l.then(func(l *lookup) { l.tryPeer(FromCache, route) })
 			return
 		}
+	}
+	if o == Broken || o == Unreachable && s.Hops == 1 {
+		n.zone.Shun(n.now, s.Node)
 	}
 	n.scheme.missed(l.Key, s.Node)
 }

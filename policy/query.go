@@ -78,7 +78,7 @@ func (l *lookup) repeat(r round, sent int) {
 		if sent++; sent < unbackedQueries {
 			again := r
 			again.blind = sent == unbackedQueries-1
-			l.then(func(l *lookup) { l.repeat(again, sent) })
+			l.then(tryShunned, func(l *lookup) { l.repeat(again, sent) })
 		}
 	}
 	l.query(r)

@@ -152,13 +152,13 @@ func (r *Router) Bases(now time.Duration, avoid []wire.NodeID) []Route {
 	return routes
 }
 
-// compare counts a next hop that has missed a hello as one hop more.
+// compare counts a next hop that is doubtful as one hop more.
 func (r *Router) compare(now time.Duration, a, b Route) int {
 	x, y := r.neighbour(a.Next), r.neighbour(b.Next)
-	if x.overdue(now) {
+	if x.doubtful(now) {
 		a.Hops++
 	}
-	if y.overdue(now) {
+	if y.doubtful(now) {
 		b.Hops++
 	}
 	switch {

@@ -17,6 +17,7 @@ type neighbour struct {
 
 	heard    time.Duration
 	interval time.Duration // the longest that it promised to be silent
+	shunned  time.Duration // until when; a copy from the router's table, which outlives it
 	used     time.Duration // when a stream to it last worked; 0 if none has
 
 	version uint16      // of its Links, as its last hello said
@@ -30,8 +31,10 @@ func (nb *neighbour) expires() time.Duration {
 	return nb.heard + nb.interval + min(2*nb.interval, maxInterval) + min(4*nb.interval, maxInterval) + time.Second
 }
 
-// overdue reports whether it has missed a hello, and so may be gone.
-func (nb *neighbour) overdue(now time.Duration) bool { return now > nb.heard+nb.interval+minInterval }
+// doubtful reports whether it has missed a hello, or has lately failed us.
+func (nb *neighbour) doubtful(now time.Duration) bool {
+	return now > nb.heard+nb.interval+minInterval || now < nb.shunned
+}
 
 func (nb *neighbour) current() bool { return nb.links != nil && nb.links.Version == nb.version }
 
@@ -74,7 +77,8 @@ func (r *Router) hear(now time.Duration, id wire.NodeID) *neighbour {
 			r.cfg.Drop("too many neighbours")
 			return nil
 		}
-		r.neighbours = slices.Insert(r.neighbours, i, &neighbour{id: id, relays: true, battery: 100, interval: maxInterval})
+		past, _ := r.shunned.Peek(id)
+		r.neighbours = slices.Insert(r.neighbours, i, &neighbour{id: id, relays: true, battery: 100, interval: maxInterval, shunned: past.until})
 		r.Hurry(now)
 	}
 	nb := r.neighbours[i]
@@ -109,11 +113,43 @@ func (r *Router) expire(now time.Duration) {
 // LinkFailed drops a neighbour that did not answer, and tells the others at
 // once. If it is still there, it finds itself unlisted and makes itself known.
 func (r *Router) LinkFailed(now time.Duration, id wire.NodeID) {
+	r.Shun(now, id)
 	if i, ok := r.search(id); ok {
 		r.neighbours = slices.Delete(r.neighbours, i, i+1)
 		r.outdated = true
 		r.Hurry(now)
 	}
+}
+
+// A node whose stream has failed is avoided for a time that doubles, since its
+// hellos may go on saying that all is well.
+const (
+	minShun = 30 * time.Second
+	maxShun = 5 * time.Minute
+)
+
+type shunning struct{ until, length time.Duration }
+
+// Shun notes that a node has failed a transfer. Failures while it is shunned count as one.
+func (r *Router) Shun(now time.Duration, id wire.NodeID) {
+	s, _ := r.shunned.Peek(id)
+	if now > s.until+maxShun {
+		s.length = 0
+	}
+	if now >= s.until {
+		s.length = min(max(2*s.length, minShun), maxShun)
+	}
+	s.until = now + s.length
+	r.shunned.Add(id, s)
+	if nb := r.neighbour(id); nb != nil {
+		nb.shunned = s.until
+	}
+}
+
+// Shunned reports whether a node should be used only if nothing else will do.
+func (r *Router) Shunned(now time.Duration, id wire.NodeID) bool {
+	s, _ := r.shunned.Peek(id)
+	return now < s.until
 }
 
 // Used notes that a stream to or from a neighbour worked. That proves the link,
@@ -133,12 +169,12 @@ func (r *Router) Linked(id wire.NodeID) bool {
 
 // Neighbour is a node with a two-way link to us.
 type Neighbour struct {
-	ID      wire.NodeID
-	Relays  bool
-	Base    bool
-	Battery uint8 // percent
-	Overdue bool  // it has missed a hello
-	Warm    bool  // a connection to it is likely to be open
+	ID       wire.NodeID
+	Relays   bool
+	Base     bool
+	Battery  uint8 // percent
+	Doubtful bool  // it has missed a hello, or is shunned
+	Warm     bool  // a connection to it is likely to be open
 }
 
 // keptConnection is how long the transport keeps an idle stream.
@@ -150,7 +186,7 @@ func (nb *neighbour) warm(now time.Duration) bool { return nb.used > 0 && now-nb
 func (r *Router) Neighbours(now time.Duration) func(yield func(Neighbour) bool) {
 	return func(yield func(Neighbour) bool) {
 		for _, nb := range r.neighbours {
-			if nb.twoWay && !yield(Neighbour{nb.id, nb.relays, nb.base, nb.battery, nb.overdue(now), nb.warm(now)}) {
+			if nb.twoWay && !yield(Neighbour{nb.id, nb.relays, nb.base, nb.battery, nb.doubtful(now), nb.warm(now)}) {
 				return
 			}
 		}

@@ -189,8 +189,8 @@ func (r *Router) pathThrough(nb *neighbour, target wire.NodeID) []wire.NodeID {
 // better chooses between next hops of equal length: the one that is surely
 // there, then the one that needs no handshake, then the fuller battery.
 func better(now time.Duration, a, b *neighbour) bool {
-	if a.overdue(now) != b.overdue(now) {
-		return b.overdue(now)
+	if a.doubtful(now) != b.doubtful(now) {
+		return b.doubtful(now)
 	}
 	if a.warm(now) != b.warm(now) {
 		return a.warm(now)

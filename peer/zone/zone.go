@@ -46,6 +46,7 @@ type Router struct {
 
 	neighbours []*neighbour // by id
 	nextExpiry time.Duration
+	shunned    *simplelru.LRU[wire.NodeID, shunning]
 	beacon
 
 	members  []Member // nearest first; valid unless outdated
@@ -70,6 +71,7 @@ func New(cfg Config) *Router {
 		cfg: cfg, rng: rand.New(rand.NewPCG(cfg.Seed, uint64(cfg.ID))), relays: true, battery: 100,
 		nextExpiry: never, memberAt: map[wire.NodeID]int{}, covered: map[wire.NodeID]bool{},
 		beacon:   beacon{interval: minInterval, solicit: true, sent: -minInterval, links: &wire.Links{Name: cfg.Name}},
+		shunned:  newTable[wire.NodeID, shunning](maxDistant),
 		feasible: newTable[wire.NodeID, distance](maxBases),
 		distant:  newTable[wire.NodeID, distantRoute](maxDistant),
 		floods:   newTable[floodID, floodState](maxFloods),
