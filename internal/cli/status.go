@@ -118,6 +118,8 @@ func peerRows(peers []console.Peer) [][]string {
 		}
 		if p.Base {
 			role = "base station"
+		} else if !p.Relays {
+			role = "saving battery"
 		}
 		rows = append(rows, []string{p.Name, fmt.Sprint(p.Hops), via, battery, role})
 	}

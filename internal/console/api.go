@@ -55,7 +55,8 @@ type Peer struct {
 	Hops    int      `json:"hops"`
 	Base    bool     `json:"base"`
 	ID      string   `json:"id"`
-	Via     string   `json:"via"` // the neighbour that leads to it
+	Via     string   `json:"via"`    // the neighbour that leads to it
+	Relays  bool     `json:"relays"` // false below its battery reserve
 	Battery *float64 `json:"battery,omitempty"`
 }
 

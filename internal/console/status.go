@@ -1,8 +1,10 @@
 package console
 
 import (
+	"cmp"
 	"net/http"
 	"net/netip"
+	"slices"
 	"time"
 
 	"hopcache/internal/activity"
@@ -39,8 +41,9 @@ func (c *console) status() *Status {
 	}
 	s.Battery.Level, s.Battery.Serving = c.Battery()
 	s.Base = up.Up && s.Battery.Serving && !c.Open
-	for _, p := range network.Peers {
-		shown := Peer{Name: p.Name, Hops: p.Hops, Base: p.Base, ID: p.ID, Via: p.Via}
+	nearestFirst := func(a, b peer.Peer) int { return cmp.Or(a.Hops-b.Hops, cmp.Compare(a.Name, b.Name)) }
+	for _, p := range slices.SortedStableFunc(slices.Values(network.Peers), nearestFirst) {
+		shown := Peer{Name: p.Name, Hops: p.Hops, Base: p.Base, ID: p.ID, Via: p.Via, Relays: p.Relays}
 		if p.Battery >= 0 {
 			shown.Battery = &p.Battery
 		}

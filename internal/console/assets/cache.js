@@ -1,6 +1,6 @@
 // Pinned sites, the offline queue, and what the cache holds.
 
-import { $, act, api, bar, bytes, count, duration, el, join, refresh, show } from "./ui.js";
+import { $, act, address, api, bar, bytes, count, duration, el, join, refresh, show } from "./ui.js";
 
 const pageSize = 50;
 let offset = 0;
@@ -65,7 +65,7 @@ function worth(o) {
 
 const objectRow = (o) => el("details",
   el("summary.row",
-    el("div", el("span.url", o.url), el("span.hint", join(
+    el("div", address(o.url), el("span.hint", join(
       o.complete ? bytes(o.size) : `part: ${bytes(o.bytes)}`,
       o.ttl_seconds > 0 ? "fresh for " + duration(o.ttl_seconds) : "stale",
       o.terms && "W " + o.terms.w.toFixed(2)))),

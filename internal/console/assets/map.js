@@ -3,12 +3,13 @@
 
 import { count, join, percent, show, svg } from "./ui.js";
 
-const margin = { x: 46, top: 24, bottom: 52 };
+const margin = { x: 42, top: 24, bottom: 52 };
+const room = [100, 76]; // what a device and its label need
 
 // graph returns the devices, this one first, and the links between them. One
 // whose links are unknown hangs by a dashed line from the next hop towards it.
 function graph(status) {
-  const self = { id: status.id, name: status.name, hops: 0, base: status.base, battery: status.battery.level };
+  const self = { id: status.id, name: status.name, hops: 0, base: status.base, battery: status.battery.level, relays: status.battery.serving };
   const nodes = [self, ...[...status.peers].sort((a, b) => (a.id < b.id ? -1 : 1))];
   const index = new Map(nodes.map((n, i) => [n.id, i]));
   const links = status.links.filter((l) => l.every((id) => index.has(id))).map(([a, b]) => ({ a: index.get(a), b: index.get(b), hops: 1 }));
@@ -71,9 +72,9 @@ function separate(p, box) {
   for (let round = 0; round < 80; round++) {
     p.forEach((a, i) => {
       for (const b of p.slice(0, i)) {
-        const dx = (a[0] - b[0]) / 84, dy = (a[1] - b[1] || (i % 2) - 0.5) / 76, gap = Math.hypot(dx, dy);
+        const dx = (a[0] - b[0]) / room[0], dy = (a[1] - b[1] || (i % 2) - 0.5) / room[1], gap = Math.hypot(dx, dy);
         if (gap >= 1) continue;
-        const push = [dx * 84, dy * 76].map((v) => (v * (1 - gap)) / gap / 2);
+        const push = [dx * room[0], dy * room[1]].map((v) => (v * (1 - gap)) / gap / 2);
         for (const axis of [0, 1]) {
           a[axis] += push[axis];
           b[axis] -= push[axis];
@@ -99,7 +100,7 @@ function wayOut(nodes, links, d) {
 
 function device(n, [x, y]) {
   const letters = [...n.name], round = 2 * Math.PI * 15, known = n.battery !== undefined;
-  const tone = n.battery < 0.2 ? "fail" : n.battery < 0.4 ? "warn" : "ok";
+  const tone = !n.relays ? "fail" : n.battery < 0.4 ? "warn" : "ok";
   return svg("g", { class: `device ${n.hops ? "" : "self"} ${n.base ? "station" : ""}`, transform: `translate(${x} ${y})` },
     svg("title", {}, join(n.name, n.hops ? count(n.hops, "hop") : "this device", n.base && "base station")),
     svg("circle", { class: "track", r: 15 }),
@@ -113,7 +114,10 @@ function device(n, [x, y]) {
 export function drawMap(target, status) {
   show(target, { ...graph(status), width: target.clientWidth }, ({ nodes, links, width }) => {
     const d = distances(nodes.length, links);
-    const height = Math.round(Math.max(nodes.length > 2 ? 270 : 170, 70 + (nodes.length * 8500) / Math.max(width, 200)));
+    // A chain too long to lie across the box stands upright in it.
+    const across = Math.min(5, Math.max(...d.flat())), upright = across * room[0] > width - 2 * margin.x;
+    const least = upright ? Math.max(width + 1, (across + 1) * room[1]) : nodes.length > 2 ? 270 : 170;
+    const height = Math.round(Math.max(least, 70 + (nodes.length * 9500) / Math.max(width, 200)));
     target.setAttribute("height", height);
     const p = fit(relax(d), width, height), out = wayOut(nodes, links, d);
     const style = (l) => `link ${out.has(l) ? "out" : ""} ${l.hops > 1 ? "far" : ""} ${links.length > 4 * nodes.length ? "dense" : ""}`;

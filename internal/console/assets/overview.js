@@ -1,6 +1,6 @@
 // The first view: does it work, what has it saved, and who is in reach.
 
-import { $, api, bytes, count, el, joules, percent, refresh, show } from "./ui.js";
+import { $, api, bytes, count, el, join, joules, percent, refresh, show } from "./ui.js";
 import { drawChart } from "./chart.js";
 import { drawMap } from "./map.js";
 
@@ -15,10 +15,11 @@ function summary(s) {
 function tiles(s) {
   const all = Object.values(s.requests).reduce((n, c) => n + c.requests, 0);
   const cached = s.requests.local.requests + s.requests.zone.requests + s.requests.peer.requests;
+  const lent = s.served_to_peers.requests, used = s.uplink.bytes_in + s.uplink.bytes_out;
   return [
-    ["Served from a cache", all ? percent(cached / all) : "–", `of ${count(all, "request")}; ${s.served_to_peers.requests.toLocaleString("en")} more for others`],
-    ["Uplink traffic saved", bytes(s.saved.uplink_bytes), `${bytes(s.uplink.bytes_in + s.uplink.bytes_out)} used by this device’s uplink`],
-    ["Modelled energy saved", joules(s.saved.modelled_joules), `${joules(s.energy.modelled_joules)} spent on this device’s traffic`],
+    ["Served from a cache", all ? percent(cached / all) : "–", join("of " + count(all, "request"), lent && `${lent.toLocaleString("en")} for others`)],
+    ["Uplink traffic saved", bytes(s.saved.uplink_bytes), s.uplink.up || used ? `${bytes(used)} used by this device’s uplink` : `${bytes(s.requests.base.bytes)} came by a base station`],
+    ["Modelled energy saved", joules(s.saved.modelled_joules), `${joules(s.energy.modelled_joules)} spent by this device`],
     ["In the cache", bytes(s.cache.bytes), `of ${bytes(s.cache.max_bytes)}, in ${count(s.cache.objects, "object")}`],
   ];
 }
@@ -32,13 +33,13 @@ export async function overview() {
   });
   show($("findings"), (s.findings ?? []).filter((f) => f.level !== "ok"), (findings) =>
     findings.map((f) => el("li." + f.level, f.text, f.remedy && el("p.hint", f.remedy))));
-  show($("tiles"), tiles(s), (list) => list.map(([title, value, note]) => el("div.tile", title, el("b", value), el("span.hint", note))));
+  show($("tiles"), tiles(s), (list) => list.map(([title, value, note]) => el("div.tile", el("span", title), el("b", value), el("span.hint", note))));
   drawMap($("map"), s);
   drawChart($("chart"), $("legend"), series, $("measure").value);
 
   $("routes").hidden = !s.peers.length;
   show($("devices"), s.peers, (peers) => peers.map((p) => el("tr",
-    el("td", el("bdi", p.name), p.base && el("span.tag.base", "base station")),
+    el("td", el("bdi", p.name), p.base && el("span.tag.base", "base station"), !p.relays && el("span.tag.fail", "saving battery")),
     el("td", p.hops === 1 ? "direct" : [count(p.hops, "hop"), p.via && " via ", el("bdi", p.via)]),
     el("td.number", p.battery === undefined ? "–" : percent(p.battery)))));
 }

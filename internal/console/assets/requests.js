@@ -1,15 +1,16 @@
 // The latest requests, each with the reason for its path.
 
-import { $, api, bytes, clock, count, el, join, refresh, show, sources } from "./ui.js";
+import { $, address, api, bytes, clock, count, el, join, refresh, show, sources } from "./ui.js";
 
 function reason(r) {
   const who = `${r.peer}, ${count(r.hops, "hop")} away,`;
+  const missed = ["GET", "HEAD"].includes(r.method) ? "No cache could answer by itself." : "No cache may answer this kind of request.";
   const path = {
     local: "This device had a copy.",
     zone: `${who} had a copy, so no uplink was needed.`,
     peer: `${who} had a copy. It is beyond the zone of devices that are asked first.`,
-    base: `No cache answered. ${who} is a base station and went to the site.`,
-    origin: "No cache answered, so this device went to the site over its own uplink.",
+    base: `${missed} ${who} is a base station and went to the site.`,
+    origin: `${missed} This device went to the site over its own uplink.`,
     error: "This request could not be answered.",
   }[r.source];
   const tunnel = r.method === "CONNECT" && r.source !== "error" ? " An encrypted connection is passed on unread and cannot be cached, unless its host is listed in https.intercept." : "";
@@ -18,11 +19,11 @@ function reason(r) {
 
 const row = (r) => el("details", { toggle: refresh },
   el("summary.row", el("i.dot." + r.source), el("div",
-    el("span.url", r.method === "GET" ? r.url : `${r.method} ${r.url}`),
+    address(r.url, r.method === "GET" ? "" : r.method + " "),
     el("span.hint", join(clock(r.time, true), sources[r.source], r.peer, r.stale && "stale", bytes(r.bytes))))),
   el("div.detail",
     el("p", reason(r)),
-    r.trail?.length > 0 && el("ol", r.trail.map((step) => el("li", step))),
+    r.trail?.length > 0 && el("ol", r.trail.map((step) => el("li", step.charAt(0).toUpperCase() + step.slice(1)))),
     el("span.hint", join(`Status ${r.status}`, `${r.duration_ms.toFixed(1)} ms`, `asked by ${r.local ? "this device" : r.client}`))));
 
 export async function requests() {

@@ -40,6 +40,12 @@ export function el(kind, ...rest) {
 export const svg = (tag, attributes, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
+// address shows a URL with its site dimmed, since the path is what tells rows apart.
+export function address(url, before = "") {
+  const site = url.match(/^\w+:\/\/[^/?]*(?=\/.)/)?.[0] ?? "";
+  return el("span.url", before, el("span.site", site), url.slice(site.length));
+}
+
 export function bar(share) {
   const inner = el("i");
   inner.style.width = 100 * Math.min(1, share || 0) + "%";
