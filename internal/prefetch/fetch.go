@@ -132,7 +132,9 @@ func (c *crawl) get(ctx context.Context, it item, asPage bool, cacheControl stri
 	case o.why == "" && result.Why != "":
 		o.why = result.Why
 	}
-	o.links = links.Extract(format, it.url, resp.Header.Get("Content-Type"), document)
+	if o.links, err = links.Extract(format, it.url, resp.Header.Get("Content-Type"), document); err != nil {
+		o.why = err.Error()
+	}
 	_ = resp.Body.Close() // the cache finishes its copy
 	c.judge(&o, result, resp.Header)
 	return o

@@ -93,7 +93,13 @@ func Detect(u *url.URL, contentType string) Format {
 
 // Extract returns the links of a document fetched from base, each once, in
 // order. A malformed document gives the links that could be read.
-func Extract(format Format, base *url.URL, contentType string, body []byte) []Link {
+func Extract(format Format, base *url.URL, contentType string, body []byte) (links []Link, err error) {
+	// A fault in a library's lexer must not let any site's page end the node.
+	defer func() {
+		if fault := recover(); fault != nil {
+			err = fmt.Errorf("its links could not be read: %v", fault)
+		}
+	}()
 	c := &collector{base: base, seen: map[seenKey]bool{}}
 	switch format {
 	case HTML, SVG:
@@ -112,7 +118,7 @@ func Extract(format Format, base *url.URL, contentType string, body []byte) []Li
 		c.robots(decodeText(body, ""))
 	case None:
 	}
-	return c.links
+	return c.links, nil
 }
 
 type seenKey struct {

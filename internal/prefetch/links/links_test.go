@@ -64,10 +64,19 @@ var documents = []struct {
 	{"robots", Robots, "", "User-agent: *\nDisallow: /x\nSITEMAP: http://s.test/m.xml\r\n", "S/m.xml"},
 }
 
+func extract(t *testing.T, format Format, base *url.URL, contentType string, body []byte) []Link {
+	t.Helper()
+	links, err := Extract(format, base, contentType, body)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return links
+}
+
 func TestExtract(t *testing.T) {
 	for _, d := range documents {
 		var got []string
-		for _, link := range Extract(d.format, base, d.contentType, []byte(d.body)) {
+		for _, link := range extract(t, d.format, base, d.contentType, []byte(d.body)) {
 			got = append(got, map[Kind]string{Page: "P", Frame: "F", Sitemap: "S"}[link.Kind]+strings.TrimPrefix(link.URL.String(), "http://s.test"))
 		}
 		if strings.Join(got, " ") != d.want {
@@ -97,7 +106,7 @@ func TestDetect(t *testing.T) {
 
 func TestSitemapBombIsCutOff(t *testing.T) {
 	bomb := gzipped("<urlset><loc>/first</loc>") + strings.Repeat(gzipped(strings.Repeat("\x00", 1<<20)), 10_000)
-	if found := Extract(SitemapFile, base, "", []byte(bomb)); len(found) != 1 {
+	if found := extract(t, SitemapFile, base, "", []byte(bomb)); len(found) != 1 {
 		t.Errorf("got %v from the start of 10 GiB, want its one link", found)
 	}
 }
@@ -106,9 +115,10 @@ func FuzzExtract(f *testing.F) {
 	for _, d := range documents {
 		f.Add(uint8(d.format), d.contentType, []byte(d.body))
 	}
+	f.Add(uint8(Script), "", []byte("x #"))
 	f.Fuzz(func(t *testing.T, format uint8, contentType string, body []byte) {
 		original := bytes.Clone(body)
-		for _, link := range Extract(Format(format)%(Robots+1), base, contentType, body) {
+		for _, link := range extract(t, Format(format)%(Robots+1), base, contentType, body) {
 			text := link.URL.String()
 			u, err := url.Parse(text)
 			if err != nil || !strings.HasPrefix(u.Scheme, "http") || u.Host == "" || u.Fragment != "" || u.User != nil ||

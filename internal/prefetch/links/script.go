@@ -22,15 +22,17 @@ type token struct {
 // script finds the URLs that a module names literally. It uses the lexer, not
 // the parser, so that syntax newer than the library costs nothing.
 func (c *collector) script(text []byte) {
-	lexer := js.NewLexer(parse.NewInputBytes(bytes.Clone(text)))
+	input := parse.NewInputBytes(bytes.Clone(text))
+	lexer := js.NewLexer(input)
 	var recent [10]token // the newest last
-	for failures := 0; failures < maxScriptErrors; {
+	// The lexer panics if it is asked again after an error in the last byte.
+	for failures := 0; failures < maxScriptErrors && input.Err() == nil; {
 		kind, data := lexer.Next()
 		if (kind == js.DivToken || kind == js.DivEqToken) && !endsValue(recent[len(recent)-1].kind) {
 			kind, data = lexer.RegExp()
 		}
 		switch kind {
-		case js.ErrorToken: // or the end, which is returned again and again
+		case js.ErrorToken:
 			failures++
 		case js.WhitespaceToken, js.LineTerminatorToken, js.CommentToken, js.CommentLineTerminatorToken:
 		default:
