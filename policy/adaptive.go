@@ -49,11 +49,20 @@ func (s *adaptive) plan(*lookup) []step {
 	return []step{s.recall, s.askZone, s.askPeers, s.claim, toBase, s.askAgain}
 }
 
+// cacheHops is the distance to a base station whose cache could answer or merge
+// the request. It is 0 if we would go to the origin ourselves, or cannot go at all.
+func cacheHops(l *lookup) int {
+	if l.Tunnelled {
+		return 0
+	}
+	return l.baseHops() % unbacked
+}
+
 // recall adds the holders that we know of, unless a base station is nearer.
 func (s *adaptive) recall(l *lookup) {
-	limit, p := l.baseHops(), wire.PrintOf(l.Key)
+	limit, p := cacheHops(l), wire.PrintOf(l.Key)
 	for nb := range s.zone.Neighbours(s.now) {
-		if listed, _ := s.digests.lists(nb.ID, p); listed && nb.Relays && (!nb.Doubtful || limit == unbacked) {
+		if listed, _ := s.digests.lists(nb.ID, p); listed && nb.Relays && (!nb.Doubtful || limit == 0) {
 			l.add(holder{node: nb.ID, hops: 1, capacity: float64(nb.Battery) / 100, believed: true})
 		}
 	}
@@ -66,8 +75,8 @@ func (s *adaptive) recall(l *lookup) {
 
 // askZone queries the nodes whose caches we do not know, if that is likely to pay.
 func (s *adaptive) askZone(l *lookup) {
-	limit, p := l.baseHops(), wire.PrintOf(l.Key)
-	if limit == unbacked && !l.mayUseUplink(ReachMaybe) {
+	limit, p := cacheHops(l), wire.PrintOf(l.Key)
+	if !l.backed() {
 		l.swept = true
 		l.repeat(round{hops: s.cfg.Radius, gather: true}, 0)
 		return
@@ -78,7 +87,7 @@ func (s *adaptive) askZone(l *lookup) {
 			unsure = append(unsure, nb.ID)
 		}
 	}
-	own := limit == 0 || limit == unbacked
+	own := limit == 0
 	switch deep := s.zone.Depth() > 1; {
 	case own && deep:
 		l.query(round{hops: s.cfg.Radius, gather: true, floor: uplinkFloor})
@@ -98,15 +107,15 @@ func (s *adaptive) askZone(l *lookup) {
 // askPeers asks beyond the zone only when no base station would answer: on
 // the way to one, relays look for a holder themselves.
 func (s *adaptive) askPeers(l *lookup) {
-	if l.baseHops() == unbacked && !l.mayUseUplink(ReachMaybe) {
+	if !l.backed() {
 		askPeers(l)
 	}
 }
 
-// claim tells the zone that our uplink is about to fetch the object, so that
+// claim tells the zone that we are about to ask the origin, so that
 // others who want it now come to us.
 func (s *adaptive) claim(l *lookup) {
-	if own := l.mayUseUplink(ReachYes) || l.mayUseUplink(ReachMaybe) && l.baseHops() == unbacked; own && s.serving && !s.zone.Alone() && l.Offset == 0 {
+	if l.backed() && cacheHops(l) == 0 && s.serving && !s.zone.Alone() && l.Offset == 0 {
 		l.claimed = true
 		l.broadcast(round{query: wire.Query{Claim: true}, hops: min(s.cfg.Radius, max(s.zone.Depth(), 1))})
 	}
@@ -148,7 +157,7 @@ func (s *adaptive) accepted(l *lookup, reply wire.Reply, h Holding) bool {
 		s.odds.count(true)
 	}
 	if l.Offset == 0 { // peers can read it as it arrives
-		s.list(l.Key, min(h.TTL, promiseLife), h.Size, l.claimed && l.atUplink())
+		s.list(l.Key, min(h.TTL, promiseLife), h.Size, l.claimed && l.atOrigin())
 	}
 	return true
 }

@@ -66,6 +66,9 @@ func (l *lookup) baseHops() int {
 	return unbacked
 }
 
+// backed reports whether some uplink may answer if no cache does.
+func (l *lookup) backed() bool { return l.mayUseUplink(ReachMaybe) || l.baseHops() != unbacked }
+
 // unbacked is farther than any base station.
 const unbacked = wire.MaxHops + 1
 

@@ -252,9 +252,9 @@ func (l *lookup) try(s *Source) {
 	l.n.actions = append(l.n.actions, Action{Kind: Try, Lookup: l.id, Source: s})
 }
 
-// atUplink reports whether the lookup is getting its object from our own uplink.
-func (l *lookup) atUplink() bool {
-	return (l.state == trying || l.state == accepted) && l.source.Kind == FromUplink
+// atOrigin reports whether the lookup is itself getting its object from the origin.
+func (l *lookup) atOrigin() bool {
+	return (l.state == trying || l.state == accepted) && (l.source.Kind == FromUplink || l.source.Kind == FromBase && l.Tunnelled)
 }
 
 // Accept says that the source's headers are good, and returns whether the scheme keeps the
@@ -322,7 +322,9 @@ func (l *lookup) holderFailed(s *Source, o Outcome) {
 	if o == Broken || o == Unreachable && s.Hops == 1 {
 		n.zone.Shun(n.now, s.Node)
 	}
-	n.scheme.missed(l.Key, s.Node)
+	if o != Miss || l.Offset == 0 { // else it may still have other parts
+		n.scheme.missed(l.Key, s.Node)
+	}
 }
 
 // Close forgets a lookup, in any state. Each lookup must be closed.

@@ -73,7 +73,7 @@ func ask(r round) step {
 }
 
 func (l *lookup) repeat(r round, sent int) {
-	if l.baseHops() == unbacked && !l.mayUseUplink(ReachMaybe) {
+	if !l.backed() {
 		r.floor = max(r.floor, unbackedFloor<<sent)
 		if sent++; sent < unbackedQueries {
 			again := r
@@ -123,9 +123,9 @@ func (n *Node) holds(w wire.Want) (Holding, bool) {
 	return h, ok && (h.TTL > w.MinTTL || w.Stale && h.Stale)
 }
 
-// fetching reports whether our own uplink is getting an object from its start.
+// fetching reports whether we are getting an object from its origin, and have said so.
 func (n *Node) fetching(key Key) bool {
-	return n.serving && slices.ContainsFunc(n.byKey[key], func(l *lookup) bool { return l.claimed && l.atUplink() })
+	return n.serving && slices.ContainsFunc(n.byKey[key], func(l *lookup) bool { return l.claimed && l.atOrigin() })
 }
 
 func (n *Node) answer(path []wire.NodeID, seq uint16, answer wire.Answer, ttl time.Duration) *wire.Hit {
@@ -265,7 +265,7 @@ func (l *lookup) found(h holder) {
 		l.deadline = min(l.deadline, n.now+l.gather)
 	case l.state == waiting:
 		l.resume()
-	case l.state == trying && l.claimed && l.atUplink() && (!h.fetching || h.node < n.cfg.ID):
+	case l.state == trying && l.claimed && l.atOrigin() && (!h.fetching || h.node < n.cfg.ID):
 		n.actions = append(n.actions, Action{Kind: Yield, Lookup: l.id})
 	}
 }

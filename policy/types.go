@@ -56,6 +56,9 @@ type Request struct {
 	HaveStale bool          // we hold one ourselves,
 	StaleTTL  time.Duration // this far past its lifetime (negative)
 	Uplink    Reach
+	// Tunnelled says that a base station would carry the request unread, and
+	// so can neither answer it from its cache nor merge it with others.
+	Tunnelled bool
 }
 
 // Holding describes a copy of an object.

@@ -78,7 +78,7 @@ func (p *Proxy) newWalk(x *exchange, q question) *walk {
 		return w
 	}
 	request := policy.Request{
-		Key: x.id, Offset: q.offset, Uplink: p.cfg.Uplink.Reach(x.host), CacheOnly: x.cc.OnlyIfCached,
+		Key: x.id, Offset: q.offset, Uplink: p.cfg.Uplink.Reach(x.host), CacheOnly: x.cc.OnlyIfCached, Tunnelled: x.secure,
 		Cacheable: q.cacheable && !x.rule.NeverShare && (!x.secure || !p.cfg.Open) && (!x.cc.NoCache || q.resuming || q.stale),
 		MinTTL:    x.cc.MinFresh.Value - x.cc.MaxStale.Value,
 	}
