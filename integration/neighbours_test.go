@@ -155,16 +155,13 @@ func TestASilentHolderIsLeftAndBackedOff(t *testing.T) {
 	m := meshHolders(t, paths, "")
 	m.get("a", paths[0], "zone")
 	m.drop("b", "iifname wlan0 meta l4proto tcp") // its HITs still arrive
-	waits := 0
+	var longest time.Duration
 	for _, path := range paths[1:] {
-		before := meshCounts(t, m.nodes["a"]).Dropped["silent neighbour"]
-		meshWithin(t, "a request", m.get("a", path, "zone c 1").Took, 6*time.Second)
-		if meshCounts(t, m.nodes["a"]).Dropped["silent neighbour"] > before {
-			waits++
-		}
+		longest = max(longest, m.get("a", path, "zone c 1").Took)
 	}
-	if waits != 1 {
-		t.Errorf("%d requests waited for the silent holder, want only the first", waits)
+	meshWithin(t, "going on to the next holder", longest, 5*time.Second)
+	if dropped := meshCounts(t, m.nodes["a"]).Dropped; dropped["silent neighbour"]+dropped["stalled transfer"] != 1 {
+		t.Errorf("want one wait for the silent holder, but have %v", dropped)
 	}
 }
 

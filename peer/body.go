@@ -82,7 +82,7 @@ type body struct {
 	left   int64 // -1 if unknown
 	err    error
 	detach func() bool // from the request's context
-	blame  func()
+	blame  func(error)
 }
 
 func (b *body) Read(p []byte) (n int, err error) {
@@ -96,7 +96,7 @@ func (b *body) Read(p []byte) (n int, err error) {
 	}
 	if b.err = err; err != nil {
 		if err != io.EOF { //nolint:errorlint // as io.Reader defines it
-			b.blame()
+			b.blame(err)
 		}
 		_ = b.Close()
 	}

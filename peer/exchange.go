@@ -63,7 +63,7 @@ func (n *Network) exchange(ctx context.Context, c *call) (*reply, *Error) {
 		case first && reused && !c.committed && ctx.Err() == nil && n.wasStale(s):
 			continue
 		}
-		n.blame(s)
+		n.blame(s, err)
 		failure = unreachable(err.Error())
 		failure.MaybeSent = c.committed || c.head.fetch.Base && !c.head.once() && !c.head.tunnel()
 		return nil, failure
@@ -107,7 +107,7 @@ func (n *Network) attempt(ctx context.Context, s *session, c *call) (*reply, err
 		r.body = st
 		return r, nil
 	}
-	b := &body{stream: st, source: st, left: h.length, detach: detach, blame: func() { n.blame(s) }}
+	b := &body{stream: st, source: st, left: h.length, detach: detach, blame: func(err error) { n.blame(s, err) }}
 	if bodiless(c.head.method, h.status) {
 		b.left = 0
 	}

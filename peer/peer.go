@@ -49,6 +49,9 @@ type Config struct {
 	// Addresses are this device's, for systems that will not list them.
 	Addresses []netip.Prefix
 	MDNS      bool
+	// Unicast sends no link broadcast. Without MDNS, the node then meets only
+	// its static peers and those that hail it.
+	Unicast bool
 
 	Meter *energymodel.Meter // may be nil
 	Log   zerolog.Logger
@@ -141,7 +144,7 @@ func newNetwork(cfg Config, id uint64) (*Network, error) {
 	}
 	n.link, err = link.Listen(link.Config{
 		ID: id, Group: n.group, Port: cfg.Port, Static: cfg.Static, Interfaces: cfg.Interfaces,
-		Addresses: cfg.Addresses, MDNS: cfg.MDNS, Meter: cfg.Meter, Log: cfg.Log,
+		Addresses: cfg.Addresses, MDNS: cfg.MDNS, Unicast: cfg.Unicast, Meter: cfg.Meter, Log: cfg.Log,
 		Receive: n.receive, Found: n.found, Moved: n.moved, Lost: n.lost, Accept: n.accept, Drop: n.counts.drop,
 	})
 	if err != nil {

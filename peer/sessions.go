@@ -237,7 +237,7 @@ func (n *Network) keep(s *session) error {
 		switch err := s.Run(); {
 		case errors.Is(err, mux.ErrSilent):
 			n.counts.drop("silent neighbour")
-			n.blame(s)
+			n.blame(s, err)
 		case !errors.Is(err, mux.ErrIdle) && !errors.Is(err, errClosed):
 			n.link.Suspect(s.neighbour) // its process may have died
 		}
@@ -248,8 +248,12 @@ func (n *Network) keep(s *session) error {
 	return nil
 }
 
-// blame reports a link failure if s has broken, and returns once the routes know.
-func (n *Network) blame(s *session) {
+// blame follows a failed transfer. It reports a link failure if s has broken,
+// and returns once the routes know.
+func (n *Network) blame(s *session, cause error) {
+	if errors.Is(cause, errStalled) {
+		n.counts.drop("stalled transfer")
+	}
 	if err := s.Err(); err != nil && !errors.Is(err, errClosed) {
 		s.blamed.Do(func() { n.linkFailed(s.neighbour) })
 	}

@@ -151,6 +151,9 @@ type channel struct {
 // channels chooses where a broadcast goes. An interface with both families uses
 // IPv6 as well only for a neighbour that needs it, and now and then to find one.
 func (l *Link) channels(everywhere bool) []channel {
+	if l.cfg.Unicast {
+		return nil
+	}
 	if now := time.Now(); everywhere || len(l.neighbours) == 0 || now.Sub(l.sentToAll) > time.Minute {
 		everywhere, l.sentToAll = true, now
 	}

@@ -29,6 +29,7 @@ type Config struct {
 	Interfaces []string
 	Addresses  []netip.Prefix
 	MDNS       bool
+	Unicast    bool // send only copies of broadcasts
 	Meter      *energymodel.Meter
 	Log        zerolog.Logger
 

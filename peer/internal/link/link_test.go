@@ -45,10 +45,16 @@ func TestNodesOnOneHostFindEachOther(t *testing.T) {
 
 func TestStaticPeersNeedNoMulticast(t *testing.T) {
 	group := newGroup()
-	a := startDeaf(t, group, 1, nil)
-	b := startDeaf(t, group, 2, func(c *Config) { c.Static = []string{a.addr().String()} })
-	a.waitNeighbours(2)
+	start := func(id uint64, static ...string) *node {
+		n := newNode(t, group, id, func(c *Config) { c.Unicast, c.Static = true, static })
+		n.Start()
+		return n
+	}
+	a := start(1)
+	b, c := start(2, a.addr().String()), start(3, a.addr().String())
+	a.waitNeighbours(2, 3)
 	b.waitNeighbours(1)
+	c.waitNeighbours(1)
 	a.Send(wire.Broadcast, []byte("copied"))
 	b.wait("a copy of the broadcast", func() bool { return slices.Contains(b.received(), "copied") })
 	if s := b.Status(); !s.Static[0].Answers || s.Neighbours[1].Multicast {

@@ -217,6 +217,23 @@ func TestSilenceEndsASession(t *testing.T) {
 	}
 }
 
+func TestImpatientUsersDoNotKeepADeadSessionAlive(t *testing.T) {
+	withPair(t, func(t *testing.T, p *pair) {
+		p.cut.Store(true)
+		for range 5 {
+			if st, err := p.near.Open(); err == nil {
+				p.send(st, "request", true)
+				time.Sleep(time.Second)
+				p.check(st.Close())
+				time.Sleep(time.Second)
+			}
+		}
+		if err := p.near.Err(); !errors.Is(err, ErrSilent) {
+			t.Errorf("the session has %v", err)
+		}
+	})
+}
+
 func TestANeighbourThatNeverReadsIsDropped(t *testing.T) {
 	withRaw(t, func(t *testing.T, p *pair, _ net.Conn) {
 		st, err := p.far.Open()

@@ -13,7 +13,7 @@ const (
 	beatAfter  = 3   // ticks without a write
 	pingAfter  = 5   // ticks without a byte: ask for a second opinion
 	deadAfter  = 10  // ticks without a byte, if pings go unanswered too
-	stuckAfter = 22  // ticks without a byte, though pings are answered: TCP may be backing off
+	stuckAfter = 18  // ticks without a byte, though pings are answered: TCP may be backing off
 	deafAfter  = 150 // ticks in one write: the neighbour talks but does not read
 
 	idleTimeout = 10 * time.Minute
@@ -30,11 +30,18 @@ type watchdog struct {
 	silent, quiet     int    // ticks since each of them moved
 }
 
+// startWatch goes on counting an unbroken silence, or a dead connection would
+// be kept for as long as its users gave up sooner than the watchdog.
 func (s *Session) startWatch() {
-	if w := &s.watch; !w.running {
-		*w = watchdog{timer: w.timer, running: true, received: s.wire.received.Load(), written: s.written.Load()}
-		w.timer.Reset(tickEvery)
+	w := &s.watch
+	if w.running {
+		return
 	}
+	if n := s.wire.received.Load(); n != w.received {
+		w.received, w.silent = n, 0
+	}
+	w.running, w.written, w.quiet = true, s.written.Load(), 0
+	w.timer.Reset(tickEvery)
 }
 
 func (s *Session) tick() {
