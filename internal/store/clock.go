@@ -6,8 +6,12 @@ import (
 	"time"
 )
 
-// clockTolerance is the largest step back that is let pass, as NTP makes them.
-const clockTolerance = int64(2 * time.Second)
+const (
+	// clockTolerance is the largest step back that is let pass, as NTP makes them.
+	clockTolerance = int64(2 * time.Second)
+	// longestSleep keeps a clock that jumps by decades from overflowing elapsed.
+	longestSleep = int64(30 * 24 * time.Hour)
+)
 
 // clock measures ages by the wall clock, the only one that runs while a device
 // sleeps or is off. Each time that it goes back a new epoch begins, and ages
@@ -16,11 +20,12 @@ type clock struct {
 	now   func() time.Time
 	start time.Time
 
-	mu     sync.Mutex // held to change the next four
+	mu     sync.Mutex // held to change the next five
 	epoch  atomic.Uint32
 	latest atomic.Int64 // about the highest reading in this epoch
 	before atomic.Int64 // the last reading of the epoch before
 	lead   atomic.Int64 // of the wall clock over the monotonic one
+	missed atomic.Int64 // the time that the monotonic clock has not counted, as in sleep
 
 	steady atomic.Int64 // the highest result of elapsed
 }
@@ -56,7 +61,7 @@ func (c *clock) read() (int64, uint32) {
 	epoch := c.epoch.Load()
 	wall, lead := c.sample()
 	if max(wall-c.latest.Load(), lead-c.lead.Load()) < clockTolerance/8 &&
-		min(wall-c.latest.Load(), lead-c.lead.Load()) > -clockTolerance {
+		min(wall-c.latest.Load(), lead-c.lead.Load()) > -clockTolerance && epoch == c.epoch.Load() {
 		return wall, epoch
 	}
 	m, wall := c.observe()
@@ -79,6 +84,9 @@ func (c *clock) observe() (clockMark, int64) {
 		c.epoch.Add(1)
 		c.latest.Store(wall)
 	}
+	if step := lead - c.lead.Load(); step > clockTolerance {
+		c.missed.Add(min(step, longestSleep))
+	}
 	c.latest.Store(max(c.latest.Load(), wall))
 	c.lead.Store(lead)
 	return clockMark{c.epoch.Load(), c.latest.Load(), c.before.Load()}, wall
@@ -93,9 +101,10 @@ func (c *clock) age(born int64, epoch uint32) (age time.Duration, trusted bool) 
 	return time.Duration(max(now-born, 0)), epoch == current
 }
 
-// elapsed is the eviction rule's time, which never goes back.
+// elapsed is the eviction rule's time. It never goes back, and includes the
+// sleep that read has noticed, so that what went stale overnight ranks as stale.
 func (c *clock) elapsed() time.Duration {
-	for d := int64(c.now().Sub(c.start)); ; {
+	for d := int64(c.now().Sub(c.start)) + c.missed.Load(); ; {
 		old := c.steady.Load()
 		if d <= old || c.steady.CompareAndSwap(old, d) {
 			return time.Duration(max(d, old))

@@ -82,3 +82,14 @@ func TestInvalidateLastsUntilUpdate(t *testing.T) {
 	check(t, only(t, s, "a").Update(meta("a", 1)))
 	wantAge(t, reopen(t, s), "a", 0, true)
 }
+
+// Sleep shows as the wall clock's gaining on the monotonic one.
+func TestSleepCountsTowardTheRulesTime(t *testing.T) {
+	c := newClock(time.Now)
+	c.lead.Add(-int64(8 * time.Hour))
+	c.read()
+	c.read()
+	if got := c.elapsed().Round(time.Hour); got != 8*time.Hour {
+		t.Errorf("%v have elapsed", got)
+	}
+}

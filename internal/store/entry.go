@@ -173,8 +173,9 @@ func (e *Entry) Update(m Meta) error {
 	}
 	st.seq = old.seq
 	err = e.change(st, &fx)
-	if err != nil && old.meta.Share && !m.Share {
-		// The file must not go on saying that peers may have it.
+	if old.meta.Share && !m.Share && (err != nil || !e.Complete()) {
+		// The file must not go on saying that peers may have it, and after a
+		// crash an incomplete one speaks by its first state.
 		e.store.discard(e.rec, nil, &fx)
 	}
 	if !e.rec.gone.Load() {
@@ -191,6 +192,9 @@ func (e *Entry) invalidate() {
 	if st := *e.state.Load(); !st.invalid {
 		st.invalid = true
 		_ = e.change(&st, &fx) // if the file cannot say so, the record does
+	}
+	if !e.Complete() { // a crash would bring it back by its first state, as fresh
+		e.store.discard(e.rec, nil, &fx)
 	}
 }
 

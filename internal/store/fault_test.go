@@ -243,3 +243,44 @@ func TestFilesThatCannotBeDeletedWhileOpen(t *testing.T) {
 	check(t, errors.Join(err, b.Close()))
 	wantNoLeak(t, s)
 }
+
+func TestUnreadableDirectoryCostsNoObjects(t *testing.T) {
+	s := open(t, Options{})
+	put(t, s, "a", 10)
+	s.Close()
+	objects, away := s.disk.objects, s.disk.objects+".away"
+	check(t, os.Rename(objects, away))
+	check(t, os.WriteFile(objects, nil, 0o600)) // fails a listing even for root
+	s = reopen(t, s)
+	check(t, os.Remove(objects))
+	check(t, os.Rename(away, objects))
+	wantStored(t, reopen(t, s), "a", 10)
+}
+
+func TestCrashUndoesNoRestrictionOnADownload(t *testing.T) {
+	s := open(t, Options{})
+	const size = 300_000
+	for _, name := range []string{"invalid", "private"} {
+		defer write(t, create(t, s, meta(name, size)), 0, content(name, size/2)).Close()
+	}
+	s.Invalidate(id("invalid"))
+	private := meta("private", size)
+	private.Share = false
+	check(t, only(t, s, "private").Update(private))
+	s = crashed(t, s)
+	for _, name := range []string{"invalid", "private"} {
+		if sum, _ := s.Probe(id(name), 0); sum.TTL > 0 {
+			t.Errorf("%s is offered as fresh", name)
+		}
+	}
+}
+
+func TestLosingTheLastStateMakesAnObjectStale(t *testing.T) {
+	s := open(t, Options{Now: new(fakeClock).now})
+	e := put(t, s, "a", 200_000)
+	s.Close()
+	edit(t, pathOf(e), func(b []byte) []byte { return b[:len(b)-1] })
+	s = reopen(t, s)
+	wantStored(t, s, "a", 200_000)
+	wantAge(t, s, "a", 0, false)
+}

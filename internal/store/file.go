@@ -204,5 +204,7 @@ func walkFrames(f io.ReaderAt, length int64, serial uint64) (contents, error) {
 	if size := c.state.meta.Size; size >= 0 && c.runs.spans().end() > size {
 		return c, damage("the file has bytes beyond the body's end")
 	}
+	// A whole file had a closing state, and what that said last is lost.
+	c.state.invalid = c.state.invalid || c.runs.spans().whole(c.state.meta.Size)
 	return c, nil
 }

@@ -30,8 +30,9 @@ func (s *Store) maintain() {
 			s.syncPinned()
 		case <-commit.C:
 			s.disk.retryRemovals()
-			_ = s.disk.writable() // so that Stats shows a recovery
-			s.commit(false)
+			if s.disk.writable() == nil { // each failed commit costs a check of the whole index
+				s.commit(false)
+			}
 		case <-checkpoint.C:
 			s.dropUnwritten()
 			s.commit(true)

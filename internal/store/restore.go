@@ -25,7 +25,8 @@ func (s *Store) restore() {
 	s.index.epoch = mark.epoch
 	s.restorePins(pins)
 	<-listed
-	if listErr != nil && !errors.Is(listErr, fs.ErrNotExist) {
+	unlisted := listErr != nil && !errors.Is(listErr, fs.ErrNotExist)
+	if unlisted {
 		s.disk.warn(listErr, "cannot list the cache's files")
 	}
 
@@ -52,7 +53,9 @@ func (s *Store) restore() {
 	for _, sl := range slots {
 		for _, r := range sl.records(make([]*record, 0, 4)) {
 			s.seq = max(s.seq, r.seq)
-			if r.gone.Load() {
+			if unlisted {
+				r.gone.Store(false) // a fault that may pass must not delete the files
+			} else if r.gone.Load() {
 				s.detach(r, &fx)
 			}
 		}

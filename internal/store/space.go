@@ -62,9 +62,10 @@ func (s *Store) rank(sl *slot) {
 
 	if newest != nil && !sl.pinned {
 		const century = 100 * 365 * 24 * time.Hour // keeps the sum from overflowing
+		ttl := min(s.ttl(&newest.summary), century)
 		now := s.clock.elapsed()
 		s.opts.Rule.Add(now, replacement.Item{
-			Key: sl.id, Size: sl.idle, Expires: now + min(s.ttl(&newest.summary), century),
+			Key: sl.id, Size: sl.idle, Expires: now + ttl,
 			Source: newest.source, Hops: int(newest.hops),
 		})
 	} else if ranked {

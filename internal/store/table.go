@@ -241,7 +241,8 @@ func (s *Store) Keys(yield func(ID) bool) {
 	}
 }
 
-// Invalidate makes the entries for id stale until they are updated.
+// Invalidate makes the entries for id stale until they are updated, and drops
+// those that are incomplete.
 func (s *Store) Invalidate(id ID) {
 	for _, e := range s.Lookup(id) {
 		e.invalidate()
