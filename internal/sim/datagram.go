@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"slices"
 	"time"
 
 	"hopcache/peer/wire"
@@ -8,19 +9,26 @@ import (
 
 // acquaintance is what a node's transport remembers of another node.
 type acquaintance struct {
+	id         wire.NodeID
 	verified   bool
 	heard      time.Duration // when a verified node last was
 	retryAfter time.Duration // no new challenge before this
 	connected  time.Duration // until when a connection to it is kept
 }
 
+// of returns a record that is good until the next call. This runs for every
+// datagram heard, so the list is kept to the nodes that still matter.
 func (n *node) of(other *node) *acquaintance {
-	a := n.acquaintances[other.id]
-	if a == nil {
-		a = &acquaintance{}
-		n.acquaintances[other.id] = a
+	for i := range n.acquaintances {
+		if n.acquaintances[i].id == other.id {
+			return &n.acquaintances[i]
+		}
 	}
-	return a
+	now := n.world.now
+	n.acquaintances = append(slices.DeleteFunc(n.acquaintances, func(a acquaintance) bool {
+		return now >= a.retryAfter && (a.verified && now-a.heard >= forgetAfter || !a.verified && now >= a.connected)
+	}), acquaintance{id: other.id})
+	return &n.acquaintances[len(n.acquaintances)-1]
 }
 
 // send puts the protocol's messages on the air in one datagram.

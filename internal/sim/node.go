@@ -41,14 +41,14 @@ type node struct {
 	fromOrigin map[*object]*originFetch
 	uplinkFree time.Duration
 
-	acquaintances map[wire.NodeID]*acquaintance
+	acquaintances []acquaintance
 }
 
 func (w *world) addNode(scheme, name string, size Size, path *walker) (*node, error) {
 	n := &node{
 		world: w, path: path, rng: w.random(forRadio, len(w.nodes)), timer: policy.Never,
 		downloads: map[*object]*download{}, lookups: map[policy.LookupID]*download{},
-		fromOrigin: map[*object]*originFetch{}, acquaintances: map[wire.NodeID]*acquaintance{},
+		fromOrigin: map[*object]*originFetch{},
 	}
 	n.onAttempt, n.onFinish, n.onTick = n.attempt, n.finish, n.tick
 	rng := w.random(forNode, len(w.nodes))

@@ -51,6 +51,10 @@ func (r *Router) First(now time.Duration, from wire.NodeID, f *wire.Flood) bool 
 	if s, ok := r.floods.Peek(id); ok && now-s.heard < floodLife {
 		return false
 	}
+	// A table that holds only live floods stays in the processor's cache.
+	for _, s, ok := r.floods.GetOldest(); ok && now-s.heard >= floodLife; _, s, ok = r.floods.GetOldest() {
+		r.floods.RemoveOldest()
+	}
 	r.floods.Add(id, floodState{heard: now})
 	return true
 }
