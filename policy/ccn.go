@@ -33,7 +33,9 @@ func (s ccn) plan(l *lookup) []step {
 		// More nodes take longer to answer, so each ring has a timeout of its own.
 		r := round{query: wire.Query{Only: true, Asked: ring}, hops: 1, floor: s.timeout(1) + time.Duration(len(ring))*s.cfg.HopTime/20}
 		if placed {
-			r.reach = rings[i]
+			if r.reach = rings[i]; r.reach == 1 {
+				r.query = wire.Query{} // all who hear it may answer, so a list would only cost bytes
+			}
 		} else if slices.ContainsFunc(ring, s.untimed) {
 			r.query.Only = false // all answer, which times them
 		}
@@ -79,14 +81,17 @@ func (s ccn) sortIntoRings() (members [len(rings)][]wire.NodeID, placed bool) {
 }
 
 func (s ccn) accepted(l *lookup, reply wire.Reply, h Holding) bool {
-	if s.cfg.CacheSize > 0 && h.Size > s.cfg.CacheSize/2 {
-		return false
-	}
-	if l.source.Kind != FromCache {
+	return s.fromServer(l, reply) && (s.cfg.CacheSize <= 0 || h.Size <= s.cfg.CacheSize/2)
+}
+
+// fromServer reports whether a reply came from an uplink or a base station.
+// The papers' server is nobody's neighbouring cache, though ours may have one.
+func (p plain) fromServer(l *lookup, reply wire.Reply) bool {
+	if !reply.Cached || l.source.Kind == FromBase && reply.Node() == l.source.Node {
 		return true
 	}
-	m, _ := s.zone.Member(reply.Node())
-	return m.Base // the server is no neighbour's cache, though it hears queries
+	m, _ := p.zone.Member(reply.Node())
+	return m.Base
 }
 
 func (s ccn) tick(hello bool) {

@@ -62,8 +62,8 @@ var schemes = []schemeEntry{
 	{"mobeye", "lru", newMobEye},
 	{"simplesearch", "tds_t", newSimpleSearch},
 	{"coop", "coop", newCoop},
-	{"cachedata", "lru", newCacheData},
-	{"cachepath", "lru", newCachePath},
+	{"cachedata", "sxo", newCacheData},
+	{"cachepath", "sxo", newCachePath},
 	{"hybridcache", "sxo", newHybridCache},
 }
 
