@@ -83,11 +83,11 @@ func (s *adaptive) askZone(l *lookup) {
 	}
 	var unsure []wire.NodeID
 	for nb := range s.zone.Neighbours(s.now) {
-		if _, sure := s.digests.lists(nb.ID, p); !sure && nb.Relays && !nb.Doubtful {
+		if _, sure := s.digests.lists(nb.ID, p); (!sure || l.MinTTL < 0) && nb.Relays && !nb.Doubtful {
 			unsure = append(unsure, nb.ID)
 		}
 	}
-	own := limit == 0
+	own := limit == 0 || l.MinTTL < 0 // indexes list only fresh copies
 	switch deep := s.zone.Depth() > 1; {
 	case own && deep:
 		l.query(round{hops: s.cfg.Radius, gather: true, floor: uplinkFloor})
