@@ -35,6 +35,7 @@ type health struct {
 	// stood at silentAt.
 	silent   []target
 	silentAt uint64
+	doubted  bool // lastGood is to be tried, and has the last word
 
 	backoff time.Duration
 	retryAt time.Time // of the watcher's next attempt while down
@@ -143,6 +144,10 @@ func (u *Uplink) failed(t target, heard uint64) (up bool) {
 	switch {
 	case !u.up && u.route.IsValid() && (fresh || u.backoff > u.sys.firstRetry):
 		u.trialAt = time.Now().Add(u.backoff)
+	case u.up && len(u.silent) >= quorum && u.lastGood.host != "" && !u.isSilent(u.lastGood):
+		// A firewall may let the site through and drop all else that browsers ask for.
+		u.doubted = true
+		u.poke()
 	case u.up && len(u.silent) >= quorum:
 		u.set(false, "several origins in a row did not answer")
 	case u.up:
@@ -156,10 +161,14 @@ func (u *Uplink) noteSilent(t target, heard uint64) {
 	if u.silentAt != heard {
 		u.silent, u.silentAt = nil, heard
 	}
-	if !slices.ContainsFunc(u.silent, func(s target) bool { return s.host == t.host }) {
+	if !u.isSilent(t) {
 		// Clipped, so that the watcher's copy is never written to.
 		u.silent = append(slices.Clip(u.silent[max(0, len(u.silent)-quorum):]), t)
 	}
+}
+
+func (u *Uplink) isSilent(t target) bool {
+	return slices.ContainsFunc(u.silent, func(s target) bool { return s.host == t.host })
 }
 
 // parentFailed needs no quorum, since the parent is the only way out.
@@ -269,6 +278,10 @@ func (u *Uplink) dueCheck() func() {
 		u.probeDue = false
 		return func() { u.Captive(u.ctx) }
 	}
+	if last := u.lastGood; u.doubted {
+		u.doubted = false
+		return func() { u.knock(last) }
+	}
 	if u.up || time.Now().Before(u.retryAt) {
 		return nil
 	}
@@ -295,12 +308,15 @@ func (u *Uplink) dueCheck() func() {
 		}
 		var dials sync.WaitGroup
 		for _, t := range targets {
-			dials.Go(func() {
-				if c, err := u.dial(u.ctx, t, requestPatience); err == nil {
-					c.Close()
-				}
-			})
+			dials.Go(func() { u.knock(t) })
 		}
 		dials.Wait()
+	}
+}
+
+// knock connects to t only for what that teaches.
+func (u *Uplink) knock(t target) {
+	if c, err := u.dial(u.ctx, t, requestPatience); err == nil {
+		c.Close()
 	}
 }

@@ -10,7 +10,9 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
+	"hopcache/internal/testnet"
 	"hopcache/policy"
 )
 
@@ -81,6 +83,29 @@ func TestOneDeadOriginDoesNotKillTheUplink(t *testing.T) {
 	fail("http://b.test/")
 	wantReach(t, u, "a.test", policy.ReachMaybe)
 	wantReach(t, u, "c.test", policy.ReachYes)
+}
+
+func TestTheLastOriginThatWorkedHasTheLastWord(t *testing.T) {
+	w := newWorld(t, hello)
+	w.silent = []netip.Addr{netip.MustParseAddr(testDNS["a.test"]), netip.MustParseAddr(testDNS["b.test"])}
+	u := w.uplink(t, Config{})
+	mustGet(t, u, "http://c.test/")
+	failTwice := func() {
+		t.Helper()
+		if get(anywhere, t, u, "http://a.test/") == nil || get(anywhere, t, u, "http://b.test/") == nil {
+			t.Fatal("a silent origin answered")
+		}
+	}
+	heard := u.heard.Load()
+	failTwice()
+	if !u.Up() {
+		t.Fatalf("a firewall took the uplink down: %+v", u.Status())
+	}
+	testnet.Wait(t, 10*time.Second, "c.test to be tried again", func() bool { return u.heard.Load() != heard })
+
+	w.with(func() { w.dead = true })
+	failTwice()
+	w.waitChanges(t, true, false)
 }
 
 func TestSilentDeathIsNoticedAndUndoneWithoutRequests(t *testing.T) {

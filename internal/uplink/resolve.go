@@ -77,7 +77,7 @@ func (u *Uplink) resolve(ctx context.Context, host string) ([]netip.Addr, error)
 	switch {
 	case err == nil:
 	case isolated:
-		return nil, fmt.Errorf("%w: no default route, and no name server nearby knows %s", ErrNoUplink, host)
+		return nil, fmt.Errorf("%w: this device has no route to it", ErrNoUplink)
 	case unconfigured && !noSuchHost(err):
 		return nil, fmt.Errorf("%w: this system names no DNS server, so set uplink.dns: %w", ErrNoUplink, err)
 	default:

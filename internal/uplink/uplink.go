@@ -33,8 +33,9 @@ var (
 	ErrForbidden = errors.New("loopback, link-local and the node's own addresses are refused to other devices (see uplink.relay_allow)")
 	// ErrLoop is a destination that is one of this node's own listeners.
 	ErrLoop = errors.New("the destination is this proxy itself")
-	// ErrNoUplink is a failure on this node's side, which says nothing of the origin.
-	ErrNoUplink = errors.New("no uplink")
+	// ErrNoUplink is a failure on this node's side, which says nothing of the
+	// origin. The errors that wrap it are shown to users.
+	ErrNoUplink = errors.New("no connection to the Internet")
 )
 
 // Meter is told of the bytes that leave and enter the device.
