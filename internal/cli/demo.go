@@ -133,7 +133,8 @@ func (d *demo) startNodes(ctx context.Context) error {
 		cfg := config.Default()
 		cfg.Node = config.Node{Name: name, DataDir: filepath.Join(d.dir, name)}
 		cfg.Proxy.Listen, cfg.Uplink.Mode, cfg.Energy.BatteryLevel = "127.0.0.1:0", "off", new(1.0)
-		cfg.Peer.GroupKey, cfg.Peer.MDNS, cfg.Peer.Static, cfg.Peer.Interfaces = &d.key, false, previous, []string{loopbackName()}
+		cfg.Peer.GroupKey, cfg.Peer.Static, cfg.Peer.Interfaces = &d.key, previous, []string{loopbackName()}
+		cfg.Peer.MDNS, cfg.Peer.Unicast = false, true
 		if name == "a" {
 			// The site is on loopback, which a base station refuses to others by default.
 			cfg.Uplink.Mode, cfg.Uplink.RelayAllow = "on", []netip.Prefix{netip.MustParsePrefix("127.0.0.1/32")}

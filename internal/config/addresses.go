@@ -11,6 +11,7 @@ import (
 	"strings"
 
 	"golang.org/x/net/idna"
+	"golang.org/x/text/unicode/norm"
 
 	"hopcache/internal/ca"
 	"hopcache/internal/textfile"
@@ -147,7 +148,7 @@ func parseURL(s string) (*url.URL, error) {
 // ParseSite checks the URL of a site or a page as a person typed it, and
 // returns it with its host in ASCII and without its fragment.
 func ParseSite(s string) (string, error) {
-	u, err := parseURL(textfile.Trim(s))
+	u, err := parseURL(norm.NFC.String(textfile.Trim(s))) // macOS often writes é as two characters
 	if err != nil {
 		return "", err
 	}

@@ -87,6 +87,7 @@ type Peer struct {
 	Addresses  []netip.Prefix
 	MDNS       bool
 	Position   *[2]float64 // metres; nil if unknown
+	Unicast    bool        // no link broadcasts, so that the demo can make a chain; no setting
 }
 
 // Uplink is the [uplink] section.

@@ -40,7 +40,7 @@ func PeerConfig(cfg *config.Config, key config.Key, meter *energymodel.Meter, lo
 	p := cfg.Peer
 	return peer.Config{
 		Name: cfg.Node.Name, Key: key, Open: p.Open, Scheme: p.Scheme, ZoneRadius: p.ZoneRadius,
-		Port: p.Port, Static: p.Static, Interfaces: p.Interfaces, Addresses: p.Addresses, MDNS: p.MDNS,
+		Port: p.Port, Static: p.Static, Interfaces: p.Interfaces, Addresses: p.Addresses, MDNS: p.MDNS, Unicast: p.Unicast,
 		Position: p.Position, CacheSize: cfg.Cache.MaxSize, Meter: meter, Log: log,
 	}
 }

@@ -18,6 +18,8 @@ var (
 	listMark     = regexp.MustCompile(`^(?:[-*•–]|\d+[.)])\s+`)
 	markdownLink = regexp.MustCompile(`\[[^\]]*\]\((\S+)\)`)
 	trailingNote = regexp.MustCompile(`\s(?:#|//).*`)
+	opensCell    = regexp.MustCompile(`(?:^|[,;\t])"(?:[^"]|"")*$`)
+	closesCell   = regexp.MustCompile(`^(?:[^"]|"")*"(?:$|[,;\t])`)
 	nextURL      = regexp.MustCompile(`(?i)[\s,;]\s*(https?://)`)
 )
 
@@ -29,7 +31,7 @@ var (
 func ParseList(name, text string) (urls, notes []string, err error) {
 	var problems []error
 	seen := map[string]bool{}
-	lines := strings.Split(text, "\n")
+	lines := joinCells(strings.Split(text, "\n"))
 	separator := columnSeparator(lines)
 	for i, line := range lines {
 		line = textfile.Trim(line)
@@ -60,6 +62,24 @@ func ParseList(name, text string) (urls, notes []string, err error) {
 	return urls, notes, nil
 }
 
+// joinCells mends the rows that a line break in a quoted cell has split. The
+// lines that it takes up are left empty, so that the rest keep their numbers.
+func joinCells(lines []string) []string {
+	open := -1
+	for i, line := range lines {
+		switch {
+		case strings.Count(line, `"`)%2 == 0:
+		case open >= 0 && closesCell.MatchString(line):
+			lines[open] = strings.Join(lines[open:i+1], " ")
+			clear(lines[open+1 : i+1])
+			open = -1
+		case line[0] != '#' && opensCell.MatchString(line):
+			open = i
+		}
+	}
+	return lines
+}
+
 // columnSeparator tells a table from a plain list, whose URLs may themselves
 // hold commas and semicolons: in a table every row has the separator, and it
 // has a heading or a row that does not start with its URL, or ends with one.
@@ -86,7 +106,11 @@ func parseLine(line, separator string) ([]string, error) {
 	line = markdownLink.ReplaceAllString(listMark.ReplaceAllString(line, ""), "$1")
 	var urls []string
 	var doubtful string
-	for _, cell := range cells(trailingNote.ReplaceAllString(line, ""), separator) {
+	for _, cell := range cells(line, separator) {
+		if cell[0] == '#' && urls != nil {
+			break
+		}
+		cell = trailingNote.ReplaceAllString(cell, "") // cell by cell: "Room #3" may head a row
 		at := urlStart.FindStringIndex(cell)
 		if at == nil {
 			if doubtful == "" && otherURL.MatchString(cell) {
