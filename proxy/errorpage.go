@@ -47,11 +47,12 @@ func (p *Proxy) errorResponse(x *exchange, failure *peer.Error, client *clientCo
 		h.Set("Content-Security-Policy", "default-src 'none'; style-src 'unsafe-inline'")
 		page := struct {
 			Status                      int
-			Offline                     bool
+			Offline, Retry              bool
 			Node, URL, Reason           string
 			Trail                       []string
 			Queue, QueueToken, QueueURL string
 		}{Status: status, Offline: status == http.StatusGatewayTimeout, Node: p.cfg.Name, URL: shorten(x.url), Reason: failure.Reason, Trail: x.trail}
+		page.Retry = x.req.Method == http.MethodGet && status >= http.StatusInternalServerError // a kiosk has no reload button
 		if console := p.console.Load(); console != nil && page.Offline && client.caller == ownDevice &&
 			x.req.Method == http.MethodGet && x.cacheable() {
 			page.Queue, page.QueueURL, page.QueueToken = "http://"+*console+queuePath, x.url, p.QueueToken(x.url)

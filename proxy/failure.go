@@ -5,6 +5,7 @@ import (
 	"errors"
 	"net"
 	"net/http"
+	"strings"
 	"syscall"
 
 	"hopcache/internal/uplink"
@@ -55,7 +56,7 @@ func uplinkFailure(host string, err error) *peer.Error {
 	case errors.Is(err, uplink.ErrLoop):
 		return refuse(http.StatusLoopDetected, "the request would come back to this proxy: check the address, and uplink.parent")
 	case errors.Is(err, uplink.ErrNoUplink):
-		f.Outcome, f.Reason = policy.Unreachable, err.Error() // written for users
+		f.Outcome, f.Reason = policy.Unreachable, strings.Replace(err.Error(), uplink.ErrNoUplink.Error(), "there is no working connection to the Internet", 1)
 	case errors.As(err, &certificate):
 		f.Status, f.Reason = http.StatusBadGateway, "the certificate of "+host+" was refused: "+certificate.Err.Error()
 	case errors.As(err, &dns) && dns.IsNotFound:
