@@ -95,7 +95,9 @@ func (l *lookup) baseFailed(s *Source, o Outcome) {
 		b.uplinkTried = b.tries >= maxOriginFailures
 	case o == Broken: // the same way may do, from where it stopped
 	case o == Unreachable && s.Kind == FromBase:
-		b.dead = append(b.dead, s.Next)
+		if l.n.zone.Linked(s.Next) { // else it has been dropped, and may be reached another way
+			b.dead = append(b.dead, s.Next)
+		}
 	default:
 		b.spent = append(b.spent, s.Node)
 		if o == OriginFailed {

@@ -21,9 +21,9 @@ type Relay struct {
 
 	came       wire.Fetch
 	cacheTried bool
-	aside      wire.NodeID   // a believed holder that is to be tried first
-	turned     bool          // the present Forward goes to aside
-	dead       []wire.NodeID // neighbours that did not answer
+	aside      wire.NodeID // a believed holder that is to be tried first
+	turned     bool        // the present Forward goes to aside
+	breaks     int         // neighbours that did not answer, and have been dropped
 }
 
 // Transit decides about a fetch that a neighbour sent, whether or not it ends here.
@@ -77,7 +77,9 @@ func (n *Node) decide(r *Relay) {
 		r.cacheTried = true
 		// The driver may have a copy that it cannot name to us, so a fetch that was meant for our cache always gets there.
 		if _, ok := n.holds(f.Want); ok || here && !f.Base && r.aside == 0 || n.fetching(f.Want.Key) {
-			n.credit(f.Trail[0])
+			if !here { // else it was counted with the query
+				n.credit(f.Trail[0])
+			}
 			r.Verdict = UseCache
 			return
 		}
@@ -90,7 +92,7 @@ func (n *Node) decide(r *Relay) {
 		r.Verdict = UseUplink
 	case here && !f.Base:
 		n.refuse(r, Miss, "it has no usable copy", "")
-	case ok && len(r.dead) < maxForwards && len(f.Trail) < wire.MaxHops:
+	case ok && r.breaks < maxForwards && len(f.Trail) < wire.MaxHops:
 		n.forward(r, route)
 	case f.Base && n.zone.IsBase():
 		r.Verdict = UseUplink
@@ -103,7 +105,7 @@ func (n *Node) decide(r *Relay) {
 }
 
 func (n *Node) turnAside(r *Relay) bool {
-	route, ok := n.zone.Route(n.now, r.aside, slices.Concat(r.came.Trail, r.dead))
+	route, ok := n.zone.Route(n.now, r.aside, r.came.Trail)
 	r.aside = 0
 	if !ok || len(r.came.Trail)+route.Hops > wire.MaxHops {
 		return false
@@ -117,7 +119,7 @@ func (n *Node) turnAside(r *Relay) bool {
 // onward finds the way to a fetch's target. If a base station has gone, any other will do.
 func (n *Node) onward(r *Relay) (zone.Route, bool) {
 	f := &r.came
-	avoid := slices.Concat(f.Trail, r.dead)
+	avoid := f.Trail
 	if f.Target != n.cfg.ID {
 		if route, ok := n.zone.Follow(f.Route, avoid); ok && route.Target == f.Target {
 			return route, true
@@ -161,7 +163,7 @@ func (n *Node) Reroute(now time.Duration, r *Relay, o Outcome) {
 	case r.Verdict == Forward && o == Unreachable && !n.zone.Linked(r.Next):
 		// Only the node next to a break repairs it. If each on the way back
 		// tried too, a dead target would cost a search of the whole network.
-		r.dead = append(r.dead, r.Next)
+		r.breaks++
 		n.decide(r)
 	default:
 		if r.Verdict == Forward && o == Unreachable {
