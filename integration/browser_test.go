@@ -5,6 +5,8 @@ import (
 	"net/http"
 	"testing"
 
+	"github.com/chromedp/chromedp"
+
 	"hopcache/internal/testnet"
 )
 
@@ -56,7 +58,10 @@ func TestBrowserLoadsTheGuideFromANeighbour(t *testing.T) {
 			if status, _ := tab.open(guide + "/room2"); status != http.StatusGatewayTimeout {
 				t.Fatalf("a page that nobody holds gave %d", status)
 			}
-			tab.want("document.body.innerText.includes('/room2')", "true")
+			if _, err := chromedp.RunResponse(tab.ctx, chromedp.Click(chromedp.CSS("form button"))); err != nil {
+				t.Fatalf("queue the page: %v", err)
+			}
+			tab.want(`/is queued\s+https:.*room2/.test(document.body.innerText)`, "true")
 		})
 	}
 }
