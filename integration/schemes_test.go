@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"fmt"
 	"testing"
 
 	"hopcache/internal/testnet"
@@ -15,12 +16,16 @@ func TestEverySchemeOnRealNodes(t *testing.T) {
 	for _, scheme := range policy.Schemes() {
 		t.Run(scheme, func(t *testing.T) {
 			t.Parallel()
-			m := newMesh(t, testnet.IPv4, "sabcz", "z").start("peer.scheme=" + scheme)
+			chain := "sabcz"
+			if scheme == "simplesearch" { // it keeps only what has come five hops
+				chain = "sabcdez"
+			}
+			m := newMesh(t, testnet.IPv4, chain, "z").start("peer.scheme=" + scheme)
 			a := m.nodes["a"]
 			m.online("s")
 			m.online("a")
 
-			m.get("a", "/page", "base z 3")
+			m.get("a", "/page", fmt.Sprint("base z ", len(chain)-2))
 			if r := m.get("a", "/page", ""); (r.Cache.Detail == "local") == (scheme == "none") {
 				t.Errorf("asked again: %v", r)
 			}
@@ -33,7 +38,7 @@ func TestEverySchemeOnRealNodes(t *testing.T) {
 				t.Errorf("two nodes got a private reply with %d requests", hits)
 			}
 
-			m.get("s", "/shared", "base z 4")
+			m.get("s", "/shared", "base z")
 			m.origin.Stop()
 			if err := m.nodes["z"].Stop(); err != nil {
 				t.Fatal(err)

@@ -14,7 +14,10 @@ import (
 
 const (
 	busyEvery = 250 * time.Millisecond
-	pollEvery = 2 * time.Second // of the list of interfaces
+	// The list of interfaces is read this often, or more rarely if the system
+	// reports changes.
+	pollEvery        = 2 * time.Second
+	pollWatchedEvery = 10 * time.Second
 
 	// After a change of interfaces, beacons go out on these rounds of
 	// busyEvery. The late ones outlast IPv6's check for duplicate addresses,
@@ -22,13 +25,33 @@ const (
 	beaconRounds = 1<<0 | 1<<1 | 1<<3 | 1<<6 | 1<<9 | 1<<13
 )
 
+// watch follows the system's reports of changed interfaces, if it makes any,
+// and returns how often to poll.
+func (l *Link) watch() time.Duration {
+	reports := interfaceReports()
+	if reports == nil {
+		return pollEvery
+	}
+	context.AfterFunc(l.ctx, func() { _ = reports.Close() })
+	l.workers.Go(func() {
+		for buf := make([]byte, 16<<10); ; {
+			if _, err := reports.Read(buf); err != nil && !l.sleep(busyEvery) { // an overflow is a report too
+				return
+			}
+			l.outdated.Store(true)
+			signal(l.wake)
+		}
+	})
+	return pollWatchedEvery
+}
+
 // maintain does the link's timed work. An idle node wakes only to poll.
-func (l *Link) maintain() {
+func (l *Link) maintain(poll time.Duration) {
 	polled := time.Now()
 	var rounds uint
 	for {
 		// Changes come in bunches: the carrier, then one address after another.
-		if rounds > 1 || time.Since(polled) >= pollEvery-busyEvery/2 {
+		if l.outdated.Swap(false) || rounds > 1 || time.Since(polled) >= poll-busyEvery/2 {
 			polled = time.Now()
 			l.refreshInterfaces()
 		}
@@ -46,7 +69,7 @@ func (l *Link) maintain() {
 			select {
 			case <-l.wake:
 			case <-l.ctx.Done():
-			case <-time.After(pollEvery - busyEvery - time.Since(polled)):
+			case <-time.After(poll - busyEvery - time.Since(polled)):
 			}
 		}
 		if !l.sleep(busyEvery) {

@@ -8,6 +8,7 @@ import (
 	"net"
 	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/rs/zerolog"
@@ -66,6 +67,8 @@ type Link struct {
 	wake    chan struct{} // has maintain look at once
 	changed chan struct{} // tells the mDNS worker of new interfaces
 
+	outdated atomic.Bool // the system has reported a change of interfaces
+
 	mu         sync.Mutex // guards what follows, and every neighbour and static
 	sender     *seal.Sender
 	neighbours map[wire.NodeID]*neighbour
@@ -104,6 +107,7 @@ func Listen(cfg Config) (*Link, error) {
 
 // Start joins the network.
 func (l *Link) Start() {
+	poll := l.watch()
 	l.refreshInterfaces()
 	for _, c := range l.socks.udp {
 		if c != nil {
@@ -113,7 +117,7 @@ func (l *Link) Start() {
 	for _, ln := range l.socks.tcp {
 		l.workers.Go(func() { l.accept(ln) })
 	}
-	l.workers.Go(l.maintain)
+	l.workers.Go(func() { l.maintain(poll) })
 	for _, s := range l.statics {
 		l.workers.Go(func() { l.seek(s) })
 	}
