@@ -38,7 +38,7 @@ func newPrefetchCommand() *cobra.Command {
 		Short:      "Fetch a site, or a list of pages, before it is needed",
 		Long: `Have the running node fetch the pages under URL's path, and all that they need to
 be shown. With --file, fetch the listed pages and what they need. Files come from
-neighbours where they can. Run it again to resume, or to refresh a pin.`,
+neighbours where they can. Run it again to resume, or to refresh a whole pin.`,
 		Example: `  hopcache prefetch --pin https://guide.example/tour/
   hopcache prefetch --file pages.txt`,
 		RunE: f.run,
@@ -215,7 +215,7 @@ func printJob(cmd *cobra.Command, job prefetch.Job) {
 		count int
 		what  string
 	}{
-		{job.Sources["local"], "already here"},
+		{job.Sources["local"], "already here (--refresh checks them with the origin)"},
 		{job.Sources["zone"] + job.Sources["peer"], "from other devices' caches"},
 		{job.Sources["base"], "from the origin, through a base station"},
 		{job.Sources["origin"], "from the origin"},

@@ -19,7 +19,7 @@ type crawlerCache struct {
 
 func (c crawlerCache) Fetch(req *http.Request) (*http.Response, prefetch.Result, error) {
 	resp, r, err := c.proxy.Fetch(req)
-	if refusal, ok := errors.AsType[*peer.Error](err); ok && refusal.Status/100 == 4 {
+	if refusal, ok := errors.AsType[*peer.Error](err); ok && (refusal.Status/100 == 4 || refusal.Status == http.StatusLoopDetected) {
 		err = prefetch.RefusedError{Reason: refusal.Reason}
 	}
 	return resp, prefetch.Result{Source: r.Source, Stored: r.Stored, Why: r.Why}, err

@@ -42,7 +42,8 @@ type crawl struct {
 	req    Request // with every limit filled in
 	maxAge int64   // seconds; see cacheControl
 
-	bytes atomic.Int64 // of the files held, and of those arriving
+	bytes       atomic.Int64 // of the files held, and of those arriving
+	cacheMisses atomic.Int32 // see getNearest
 
 	mu  sync.Mutex // guards job
 	job Job

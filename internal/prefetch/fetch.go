@@ -46,6 +46,10 @@ type outcome struct {
 
 var errOverLimit = errors.New("over the limit on bytes")
 
+// patience is how many files in a row the caches must lack before a crawl stops
+// waiting for them.
+const patience = 3
+
 // oldCopy asks for whatever a cache still has.
 const oldCopy = "only-if-cached, max-stale"
 
@@ -77,7 +81,7 @@ func (c *crawl) fetch(ctx context.Context, it item, asPage bool) outcome {
 	if !it.trusted {
 		ctx = c.guard(ctx)
 	}
-	o := c.get(ctx, it, asPage, c.cacheControl())
+	o := c.getNearest(ctx, it, asPage)
 	if o.verdict == stored || o.verdict == kept || o.verdict == missing || o.verdict == overLimit || ctx.Err() != nil || !c.cache.Holds(it.id) {
 		return o
 	}
@@ -88,6 +92,28 @@ func (c *crawl) fetch(ctx context.Context, it item, asPage bool) outcome {
 	old.tooBig = o.tooBig
 	old.verdict, old.why = kept, "the old copy is kept: "+o.why
 	return old
+}
+
+// getNearest asks the caches alone first, for as long as they seem to have the
+// site. A browser's request gives a busy neighbour only a moment before it
+// takes the uplink; a crawl would rather wait than fetch the site again.
+func (c *crawl) getNearest(ctx context.Context, it item, asPage bool) outcome {
+	if it.guess || c.req.Refresh && c.maxAge == 0 {
+		return c.get(ctx, it, asPage, c.cacheControl())
+	}
+	o := outcome{verdict: unreachable}
+	if c.cacheMisses.Load() < patience {
+		o = c.get(ctx, it, asPage, "only-if-cached, "+c.cacheControl())
+	}
+	if o.verdict == unreachable {
+		o = c.get(ctx, it, asPage, c.cacheControl())
+	}
+	if o.source == "zone" || o.source == "peer" {
+		c.cacheMisses.Store(0)
+	} else if o.source != "local" {
+		c.cacheMisses.Add(1)
+	}
+	return o
 }
 
 func (c *crawl) get(ctx context.Context, it item, asPage bool, cacheControl string) outcome {

@@ -55,6 +55,15 @@ func TestFailedRefreshKeepsTheOldCopy(t *testing.T) {
 	}
 }
 
+func TestOneDeadLinkDoesNotFreezeAPin(t *testing.T) {
+	withRig(t, map[string]string{"/": "<img src=dead.png>", "/dead.png": "!500", "/new.png": "x"}, func(r *rig) {
+		r.run(Request{URL: site, Pin: true}, Incomplete)
+		r.put("/", "<img src=dead.png><img src=new.png>")
+		r.pass(day)
+		r.wantPinned("/ /new.png")
+	})
+}
+
 func TestPinningAgainRefreshes(t *testing.T) {
 	withRig(t, tour, func(r *rig) {
 		r.run(Request{URL: site, Pin: true}, Done)

@@ -156,8 +156,12 @@ func (c *rigCache) Fetch(req *http.Request) (resp *http.Response, result Result,
 	var found bool
 	c.with(func() {
 		c.guarded[url] = req.Context().Value(guardKey{}) != nil
-		if body, found = c.copies[id]; found && !strings.HasPrefix(cacheControl, "max-age") {
+		if body, found = c.copies[id]; found && !strings.Contains(cacheControl, "max-age") {
 			result.Source = "local"
+			return
+		}
+		if strings.Contains(cacheControl, "only-if-cached") {
+			err = errors.New("not cached")
 			return
 		}
 		c.asked[url]++

@@ -106,7 +106,8 @@ func (m *Manager) startDue(wayOutReturned bool) (nap time.Duration, waiting bool
 		}
 		if !p.Next.IsZero() && m.running(name, true) == nil && due(p.Next, bySchedule) {
 			req := p.Request
-			req.Refresh = !p.Refreshed.IsZero() || p.Files > 0 && p.tries == 0
+			// Also a pin that has never been whole: one dead link must not freeze the rest.
+			req.Refresh = p.Files > 0 && m.cfg.Refresh > 0
 			m.launch(req, bySchedule)
 		}
 	}
