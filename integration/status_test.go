@@ -70,6 +70,7 @@ func TestListAndPurge(t *testing.T) {
 		n.Curl(origin.URL+path).Want(t, 200, "origin")
 	}
 	wantPrinted(t, n, []string{"prefetch", "--pin", origin.URL + "/pinned"})
+	wantPrinted(t, n, []string{"status"}, `^http://\S+/pinned +1 +1.0 KiB +\d+h +done$`)
 
 	wantPrinted(t, n, []string{"ls"}, `^2.0 KiB +10m +-?\d+\.\d\d +- +http://\S+/map\?size=2048$`, ` pinned +http://\S+/pinned$`, `/odd\?`)
 	wantPrinted(t, n, []string{"ls", "--json", "odd"}, `"total": 1`, `"popularity"`)

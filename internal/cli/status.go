@@ -16,6 +16,7 @@ import (
 
 	"hopcache/internal/activity"
 	"hopcache/internal/console"
+	"hopcache/internal/prefetch"
 )
 
 func newStatusCommand() *cobra.Command {
@@ -23,7 +24,7 @@ func newStatusCommand() *cobra.Command {
 	var asJSON bool
 	cmd := &cobra.Command{
 		Use:   "status",
-		Short: "Show the running node's peers, routes, uplink and cache",
+		Short: "Show the running node's peers, routes, uplink, cache and pins",
 		Args:  cobra.NoArgs,
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			c, err := flags.client()
@@ -38,7 +39,10 @@ func newStatusCommand() *cobra.Command {
 				return printJSON(cmd, raw) // as it came, with any fields of a newer node
 			}
 			printStatus(cmd, s, c.addr)
-			return nil
+			if s.Discovery == nil {
+				return nil // another device's node, which shows us no URL
+			}
+			return printPins(cmd, c)
 		},
 	}
 	flags.register(cmd)
@@ -91,6 +95,32 @@ func printStatus(cmd *cobra.Command, s *console.Status, addr string) {
 			printf(cmd, "\n%s\n", printable(f.Text))
 		}
 	}
+}
+
+func printPins(cmd *cobra.Command, c *apiClient) error {
+	var work struct {
+		Pins  []prefetch.Pin
+		Queue []struct{}
+	}
+	if err := c.call(cmd.Context(), http.MethodGet, "/api/prefetch", nil, &work); err != nil {
+		return err
+	}
+	rows := [][]string{{"PIN", "FILES", "SIZE", "REFRESH IN", "STATE"}}
+	for _, p := range work.Pins {
+		next := "-"
+		if !p.Next.IsZero() {
+			next = roughly(max(0, time.Until(p.Next)))
+		}
+		rows = append(rows, []string{p.Name, fmt.Sprint(p.Files), byteSize(p.Bytes), next, strings.TrimSuffix(p.State+": "+p.Error, ": ")})
+	}
+	if len(work.Pins) > 0 {
+		printf(cmd, "\n")
+		printTable(cmd, rows)
+	}
+	if n := len(work.Queue); n > 0 {
+		printf(cmd, "\n%s waiting for a way out.\n", english.Plural(n, "queued page is", "queued pages are"))
+	}
+	return nil
 }
 
 func wayOut(s *console.Status) string {
