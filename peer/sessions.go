@@ -129,7 +129,7 @@ func (n *Network) dial(id wire.NodeID) (*session, error) {
 			return nil, fmt.Errorf("cannot connect to the neighbour: %w", err)
 		}
 	}
-	n.counts.drop("silent neighbour")
+	n.wentSilent()
 	return nil, mux.ErrSilent
 }
 
@@ -236,7 +236,7 @@ func (n *Network) keep(s *session) error {
 	n.workers.Go(func() {
 		switch err := s.Run(); {
 		case errors.Is(err, mux.ErrSilent):
-			n.counts.drop("silent neighbour")
+			n.wentSilent()
 			n.blame(s, err)
 		case !errors.Is(err, mux.ErrIdle) && !errors.Is(err, errClosed):
 			n.link.Suspect(s.neighbour) // its process may have died
@@ -246,6 +246,13 @@ func (n *Network) keep(s *session) error {
 		p.sessions = slices.DeleteFunc(p.sessions, func(old *session) bool { return old == s })
 	})
 	return nil
+}
+
+// wentSilent checks the other neighbours too. If it is this node that has moved,
+// a request would otherwise wait out each of its old links in turn.
+func (n *Network) wentSilent() {
+	n.counts.drop("silent neighbour")
+	n.link.SuspectQuiet()
 }
 
 // blame follows a failed transfer. It reports a link failure if s has broken,

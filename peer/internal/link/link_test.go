@@ -124,7 +124,10 @@ func TestOnlyASilentSuspectIsLost(t *testing.T) {
 	newMember(t, group, 3).join(a)
 	a.waitNeighbours(2, 3)
 	a.Suspect(2)
-	a.Suspect(3)
+	a.wait("the silent one to be lost", func() bool {
+		a.SuspectQuiet()
+		return a.count("lost") > 0
+	})
 	a.waitNeighbours(2)
 	a.wait("a ping's answer", func() bool { return a.Ping(2) })
 	if lost := a.count("lost"); lost != 1 {

@@ -27,6 +27,7 @@ const (
 
 	// quietAfter is longer than two of the routing layer's slowest hellos.
 	quietAfter    = 25 * time.Second
+	recently      = 2 * time.Second
 	suspectProbes = 6
 )
 
@@ -232,6 +233,17 @@ func (l *Link) Suspect(id wire.NodeID) {
 	defer l.mu.Unlock()
 	if n := l.neighbours[id]; n != nil {
 		l.suspect(n)
+	}
+}
+
+// SuspectQuiet suspects every neighbour that has not been heard for a moment.
+func (l *Link) SuspectQuiet() {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, n := range l.neighbours {
+		if time.Since(n.answered) > recently && time.Since(n.broadcast.at) > recently {
+			l.suspect(n)
+		}
 	}
 }
 
