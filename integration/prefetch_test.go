@@ -12,6 +12,7 @@ import (
 	"regexp"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -183,6 +184,29 @@ func TestPinThatCannotFit(t *testing.T) {
 	if wantInOutput(t, out, "does not fit", "cache.max_size"); err == nil {
 		t.Error("the command reported success")
 	}
+}
+
+func TestCancelledCrawlLetsGoOfAStream(t *testing.T) {
+	t.Parallel()
+	host := testnet.Loopback(t)
+	var left atomic.Bool
+	origin := host.StartOrigin(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		_, _ = w.Write(testnet.Body("radio", 100_000))
+		_ = http.NewResponseController(w).Flush()
+		<-r.Context().Done()
+		left.Store(true)
+	}))
+	a := host.StartNode("a")
+	crawl := host.Start("prefetch", typed(t, t.TempDir(), "prefetch", "--listen", a.Addr, origin.URL+"/radio.mp3"))
+	testnet.Wait(t, 30*time.Second, "the first bytes", func() bool {
+		jobs := prefetchState(t, a).Jobs
+		return len(jobs) == 1 && jobs[0].Bytes > 0
+	})
+	if crawl.Stop() == nil {
+		t.Error("an interrupted crawl reported success")
+	}
+	wantInOutput(t, crawl.Output(), "run the same command to resume")
+	testnet.Wait(t, 30*time.Second, "the node to hang up", left.Load)
 }
 
 func TestCrawlResumesAfterAKill(t *testing.T) {

@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 	"github.com/schollz/progressbar/v3"
 	"github.com/spf13/cobra"
 
@@ -161,7 +162,7 @@ func follow(cmd *cobra.Command, client *apiClient, req prefetch.Request) (job pr
 		select {
 		case <-cmd.Context().Done():
 			err := client.call(ctx, http.MethodDelete, path, nil, nil)
-			return job, cmp.Or(err, fmt.Errorf("stopped after %s; run the same command to resume", prefetch.Count(job.Files, "file")))
+			return job, cmp.Or(err, fmt.Errorf("stopped after %s; run the same command to resume", english.Plural(job.Files, "file", "")))
 		case <-time.After(wait):
 		}
 		if err := client.call(ctx, http.MethodGet, path, nil, &job); errors.Is(err, errNotRunning) {
@@ -194,7 +195,7 @@ func printProblems(cmd *cobra.Command, job prefetch.Job) {
 		}
 	}
 	if more := job.ProblemCount - len(job.Problems); more > 0 {
-		cmd.PrintErrf("warning: and problems with %s more\n", prefetch.Count(more, "file"))
+		cmd.PrintErrf("warning: and problems with %s more\n", english.Plural(more, "file", ""))
 	}
 }
 
@@ -210,7 +211,7 @@ func printJob(cmd *cobra.Command, job prefetch.Job) {
 	if job.State != prefetch.Done {
 		verb += " part of"
 	}
-	printf(cmd, "%s %s: %s, %s\n", verb, printable(job.Name), prefetch.Count(job.Files, "file"), humanize.IBytes(uint64(job.Bytes)))
+	printf(cmd, "%s %s: %s, %s\n", verb, printable(job.Name), english.Plural(job.Files, "file", ""), humanize.IBytes(uint64(job.Bytes)))
 	for _, source := range []struct {
 		count int
 		what  string

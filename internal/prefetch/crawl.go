@@ -11,6 +11,7 @@ import (
 	"sync/atomic"
 
 	"github.com/dustin/go-humanize"
+	"github.com/dustin/go-humanize/english"
 
 	"hopcache/internal/prefetch/links"
 )
@@ -294,21 +295,21 @@ func (c *crawl) conclude(cancelled bool) (state, why string, retry bool) {
 		return Cancelled, "stopped before the end", false
 	case t.noRoom > 0:
 		why = fmt.Sprintf("it does not fit: %s found no room (%s or more) beside what is pinned in this cache of %s; raise cache.max_size or unpin something",
-			Count(t.noRoom, "file"), humanize.IBytes(uint64(t.noRoomBytes)), humanize.IBytes(uint64(size)))
+			english.Plural(t.noRoom, "file", ""), humanize.IBytes(uint64(t.noRoomBytes)), humanize.IBytes(uint64(size)))
 	case t.overBytes && c.req.MaxBytes >= size:
 		why = fmt.Sprintf("it does not fit: it is larger than this cache of %s; raise cache.max_size", humanize.IBytes(uint64(size)))
 	case t.overBytes:
 		why = fmt.Sprintf("stopped at the limit of %s; raise it with --max-bytes or prefetch.max_bytes", humanize.IBytes(uint64(c.req.MaxBytes)))
 	case t.overFiles:
-		why = "stopped at the limit of " + Count(c.req.MaxFiles, "file") + "; name a narrower path, or see --max-files and --depth"
+		why = "stopped at the limit of " + english.Plural(c.req.MaxFiles, "file", "") + "; name a narrower path, or see --max-files and --depth"
 	case t.namedLost > 0 && len(c.req.urls()) == 1:
 		why = t.namedWhy
 	case t.namedLost > 0:
 		why = fmt.Sprintf("%d of the %d listed URLs could not be cached", t.namedLost, len(c.req.URLs))
 	case t.unreachable > 0:
-		why = Count(t.unreachable, "file") + " could not be fetched"
+		why = english.Plural(t.unreachable, "file", "") + " could not be fetched"
 	case evicted > 0:
-		why = "the cache is full, and has already evicted " + Count(evicted, "file") + " of it; use --pin, or raise cache.max_size"
+		why = "the cache is full, and has already evicted " + english.Plural(evicted, "file", "") + " of it; use --pin, or raise cache.max_size"
 	case len(c.held) == t.redirects:
 		why = "it leads to no page; the URL may redirect in a loop"
 	default:
@@ -318,12 +319,4 @@ func (c *crawl) conclude(cancelled bool) (state, why string, retry bool) {
 		return Failed, why, retry
 	}
 	return Incomplete, why, retry
-}
-
-// Count returns n with a noun in the right number.
-func Count(n int, noun string) string {
-	if n == 1 {
-		return "1 " + noun
-	}
-	return fmt.Sprintf("%d %ss", n, noun)
 }

@@ -108,6 +108,17 @@ func TestLimits(t *testing.T) {
 	})
 }
 
+func TestLiveStreamIsGivenUp(t *testing.T) {
+	withRig(t, map[string]string{"/": "<audio src=radio.mp3>", "/radio.mp3": "!stream"}, func(r *rig) {
+		job := r.run(Request{URL: site, Pin: true}, Running)
+		r.pass(maxUnsized)
+		if job, _ = r.Job(job.ID); job.State != Done || len(job.Problems) != 1 {
+			t.Fatalf("want the page, and the stream as a problem: %+v", job)
+		}
+		wantIn(t, job.Problems[0].Why, "live stream")
+	})
+}
+
 func TestListFetchesPagesWithTheirAssetsOnly(t *testing.T) {
 	withRig(t, map[string]string{"/a": "<a href=/a/next><img src=i.png>", "/a/next": "x", "/i.png": "x", "/b.png": "x"}, func(r *rig) {
 		r.run(Request{URLs: []string{site + "/a", site + "/b.png"}}, Done)

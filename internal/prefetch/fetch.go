@@ -11,6 +11,7 @@ import (
 	"net/url"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/dustin/go-humanize"
 
@@ -44,7 +45,10 @@ type outcome struct {
 	location *url.URL
 }
 
-var errOverLimit = errors.New("over the limit on bytes")
+var (
+	errOverLimit = errors.New("over the limit on bytes")
+	errEndless   = fmt.Errorf("it states no length and did not end in %.0f minutes, like a live stream", maxUnsized.Minutes())
+)
 
 // patience is how many files in a row the caches must lack before a crawl stops
 // waiting for them.
@@ -118,8 +122,8 @@ func (c *crawl) getNearest(ctx context.Context, it item, asPage bool) outcome {
 
 func (c *crawl) get(ctx context.Context, it item, asPage bool, cacheControl string) outcome {
 	o := outcome{item: it, verdict: unreachable}
-	ctx, cancel := context.WithCancel(ctx)
-	defer cancel()
+	ctx, cancel := context.WithCancelCause(ctx)
+	defer cancel(nil)
 	req := (&http.Request{Method: http.MethodGet, URL: it.url, Host: it.url.Host, Header: http.Header{
 		"Accept": {"*/*"}, "Cache-Control": {cacheControl}, "User-Agent": {"hopcache-prefetch"},
 	}}).WithContext(ctx)
@@ -147,10 +151,16 @@ func (c *crawl) get(ctx context.Context, it item, asPage bool, cacheControl stri
 		c.notStored(&o, result)
 		return o // and not read: it may be a stream without end
 	}
+	if resp.ContentLength < 0 {
+		defer time.AfterFunc(maxUnsized, func() { cancel(errEndless) }).Stop()
+	}
 	document, err := c.read(resp, format, local, &o)
 	switch {
 	case errors.Is(err, errOverLimit):
 		o.verdict = overLimit
+		return o
+	case err != nil && errors.Is(context.Cause(ctx), errEndless):
+		o.verdict, o.why = refused, errEndless.Error()
 		return o
 	case err != nil:
 		o.why = "the download broke off: " + err.Error()

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/dustin/go-humanize/english"
+
 	"hopcache/internal/config"
 	"hopcache/internal/prefetch/links"
 )
@@ -105,7 +107,7 @@ func (m *Manager) finishPin(j Job, retry bool) bool {
 	}
 	switch {
 	case j.State == Done && j.Kept > 0:
-		p.Error = Count(j.Kept, "file") + " could not be refreshed, and the old copies are served"
+		p.Error = english.Plural(j.Kept, "file", "") + " could not be refreshed, and the old copies are served"
 	case j.State == Done:
 		p.Refreshed = j.Finished
 	}

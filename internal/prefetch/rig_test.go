@@ -33,7 +33,7 @@ type rig struct {
 	cfg Config
 
 	mu      sync.Mutex
-	web     map[string]string // bodies by URL; "->URL" redirects, "!500" fails, "!hang" waits
+	web     map[string]string // bodies by URL; "->URL" redirects, "!500" fails, "!hang" and "!stream" never end
 	offline bool
 	size    int64
 	asked   map[string]int
@@ -177,6 +177,10 @@ func (c *rigCache) Fetch(req *http.Request) (resp *http.Response, result Result,
 	case body == "!hang":
 		<-req.Context().Done()
 		return nil, result, req.Context().Err()
+	case body == "!stream":
+		reader, writer := io.Pipe()
+		context.AfterFunc(req.Context(), func() { writer.CloseWithError(req.Context().Err()) })
+		return &http.Response{StatusCode: http.StatusOK, ContentLength: -1, Body: reader}, Result{Source: "origin", Stored: true}, nil
 	case !found:
 		w.WriteHeader(http.StatusNotFound)
 	case body == "!500":

@@ -15,8 +15,9 @@ const (
 	maxRedirects = 10
 	maxJobs      = 16 // running at once
 	maxQueue     = 1000
-	maxProblems  = 100 // listed for one job; the rest are counted
-	keptJobs     = 50  // finished ones
+	maxProblems  = 100             // listed for one job; the rest are counted
+	maxUnsized   = 5 * time.Minute // for a body that states no length
+	keptJobs     = 50              // finished ones
 )
 
 var (
