@@ -436,6 +436,9 @@ func TestLoops(t *testing.T) {
 			t.Errorf("%s: %q", c.head, got)
 		}
 	}
+	if got := rawRequest(t, alone.addr, "GET http://"+alone.addr+"/ca.crt HTTP/1.1\r\nHost: x\r\n\r\n"); !strings.HasSuffix(got, "console") {
+		t.Errorf("a browser that proxies everything cannot be set up: %q", got)
+	}
 }
 
 func TestIPv6Literals(t *testing.T) {

@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"net/netip"
 	"strconv"
+	"strings"
 	"time"
 
 	"github.com/elazarl/goproxy"
@@ -32,8 +33,8 @@ func (p *Proxy) Serve(l net.Listener, console http.Handler) error {
 		switch {
 		case r.Method != http.MethodConnect && !r.URL.IsAbs():
 			console.ServeHTTP(w, r)
-		case client.caller == ownDevice && r.URL.Path == queuePath && r.URL.Host == address:
-			console.ServeHTTP(w, r) // the error page's form, from a browser that proxies loopback too
+		case r.URL.Scheme == "http" && r.URL.Host == client.LocalAddr().String() && forSetUp(r.URL.Path):
+			console.ServeHTTP(w, r)
 		case !p.authorised(client, r):
 			w.Header().Set("Proxy-Authenticate", `Basic realm="hopcache", charset="UTF-8"`)
 			http.Error(w, "hopcache: this proxy needs its password (any user name will do)", http.StatusProxyAuthRequired)
@@ -41,6 +42,14 @@ func (p *Proxy) Serve(l net.Listener, console http.Handler) error {
 			p.handle(engine, w, r, nil)
 		}
 	})
+}
+
+// forSetUp reports whether path is one of the console's that a browser needs
+// even when it sends everything to its proxy. Any other request for our own
+// address is a loop.
+func forSetUp(path string) bool {
+	return path == queuePath || path == "/setup" || path == "/ca.crt" || path == "/proxy.pac" ||
+		strings.HasPrefix(path, "/assets/") && !strings.Contains(path, "..")
 }
 
 // localAddress is where this device's own browser finds l.
