@@ -1,11 +1,14 @@
 package policy
 
 import (
+	"iter"
+	"slices"
 	"time"
 
 	"github.com/hashicorp/golang-lru/v2/simplelru"
 
 	"hopcache/peer/wire"
+	"hopcache/peer/zone"
 )
 
 const (
@@ -14,12 +17,16 @@ const (
 	sightingLife = 5 * time.Minute
 	// promiseLife is how long an object is listed on the strength of its headers alone.
 	promiseLife = 2 * time.Second
-	// News of an object of at least pushSize costs little beside the object,
-	// and is sent at once. News of smaller ones has a budget, and past it
-	// waits for the next hello.
-	pushSize     = 16 << 10
+	// Beside an object of smallObject bytes, a message costs little.
+	smallObject = 16 << 10
+	// News of a large object is sent at once. News of small ones has a budget,
+	// and past it waits for the next hello.
 	pushBurst    = 32
 	pushInterval = 5 * time.Minute
+	// Opening a connection costs about as much as carrying a small object this far.
+	handshakeHops = 3
+	// coldShare discounts a holder that needs a handshake, enough to settle a tie.
+	coldShare = 0.97
 	// uplinkFloor is the least wait for the zone when we have an uplink of our own.
 	uplinkFloor = 30 * time.Millisecond
 )
@@ -45,9 +52,19 @@ func newAdaptive(p plain) scheme {
 	return &adaptive{plain: p, digests: newDigests(p.Node), sightings: newTable[Key, sighting](maxSightings), odds: odds{hits: 1, size: 1 << 20}}
 }
 
-func (s *adaptive) plan(*lookup) []step {
+func (s *adaptive) plan(l *lookup) []step {
+	if limit := cacheHops(l); limit > 0 && !s.frugal() && s.zone.Restless(s.now) {
+		return []step{s.sound, toBase, s.askAgain}
+	}
 	return []step{s.recall, s.askZone, s.askPeers, s.claim, toBase, s.askAgain}
 }
+
+// frugal reports whether objects are so small that messages and handshakes cost as much as they do.
+func (s *adaptive) frugal() bool { return s.odds.size < smallObject }
+
+// needsWarm reports whether a base station at the given distance is cheaper
+// than a neighbour to which a connection would have to be opened.
+func (s *adaptive) needsWarm(hops int) bool { return hops > 0 && hops <= handshakeHops && s.frugal() }
 
 // cacheHops is the distance to a base station whose cache could answer or merge
 // the request. It is 0 if we would go to the origin ourselves, or cannot go at all.
@@ -58,13 +75,31 @@ func cacheHops(l *lookup) int {
 	return l.baseHops() % unbacked
 }
 
+// listers yields the neighbours that list an object and are worth asking, when
+// the alternative is a base station at limit hops, or none if that is 0.
+func (s *adaptive) listers(key Key, limit int) iter.Seq[zone.Neighbour] {
+	return func(yield func(zone.Neighbour) bool) {
+		p, needsWarm := wire.PrintOf(key), s.needsWarm(limit)
+		for nb := range s.zone.Neighbours(s.now) {
+			if !nb.Relays || nb.Doubtful && limit > 0 || needsWarm && !nb.Warm {
+				continue
+			}
+			if listed, _ := s.digests.lists(nb.ID, p); listed && !yield(nb) {
+				return
+			}
+		}
+	}
+}
+
 // recall adds the holders that we know of, unless a base station is nearer.
 func (s *adaptive) recall(l *lookup) {
-	limit, p := cacheHops(l), wire.PrintOf(l.Key)
-	for nb := range s.zone.Neighbours(s.now) {
-		if listed, _ := s.digests.lists(nb.ID, p); listed && nb.Relays && (!nb.Doubtful || limit == 0) {
-			l.add(holder{node: nb.ID, hops: 1, capacity: float64(nb.Battery) / 100, believed: true})
+	limit := cacheHops(l)
+	for nb := range s.listers(l.Key, limit) {
+		h := holder{node: nb.ID, hops: 1, capacity: float64(nb.Battery) / 100, believed: true}
+		if !nb.Warm {
+			h.capacity *= coldShare
 		}
+		l.add(h)
 	}
 	if seen, ok := s.sightings.Peek(l.Key); ok && s.now < seen.until && len(l.holders) == 0 {
 		if route, ok := s.zone.Route(s.now, seen.node, nil); ok && (route.Hops < limit || limit == 0) {
@@ -73,12 +108,26 @@ func (s *adaptive) recall(l *lookup) {
 	}
 }
 
+// sound is for large objects among nodes that move. A fetch over a link that
+// has broken unnoticed costs seconds, and a query proves the way for far less.
+func (s *adaptive) sound(l *lookup) {
+	limit := cacheHops(l)
+	r := round{query: wire.Query{Nearest: true, Bases: true}, hops: limit + 1, gather: s.cfg.HopTime / 5}
+	for range s.listers(l.Key, limit) {
+		far := r
+		l.then(func(l *lookup) { l.query(far) })
+		r.hops = 1
+		break
+	}
+	l.query(r)
+}
+
 // askZone queries the nodes whose caches we do not know, if that is likely to pay.
 func (s *adaptive) askZone(l *lookup) {
 	limit, p := cacheHops(l), wire.PrintOf(l.Key)
 	if !l.backed() {
 		l.swept = true
-		l.repeat(round{hops: s.cfg.Radius, gather: true}, 0)
+		l.repeat(round{hops: s.cfg.Radius, gather: s.timeout(1)}, 0)
 		return
 	}
 	var unsure []wire.NodeID
@@ -90,15 +139,15 @@ func (s *adaptive) askZone(l *lookup) {
 	own := limit == 0 || l.MinTTL < 0 // indexes list only fresh copies
 	switch deep := s.zone.Depth() > 1; {
 	case own && deep:
-		l.query(round{hops: s.cfg.Radius, gather: true, floor: uplinkFloor})
+		l.query(round{hops: s.cfg.Radius, gather: s.timeout(1), floor: uplinkFloor})
 	case own && len(unsure) > 0:
-		l.query(round{query: wire.Query{Asked: unsure}, hops: 1, gather: true, floor: uplinkFloor})
+		l.query(round{query: wire.Query{Asked: unsure}, hops: 1, gather: s.timeout(1), floor: uplinkFloor})
 	case !own && limit > 2 && deep && s.odds.pay(limit-2):
-		l.query(round{hops: min(s.cfg.Radius, limit-1), gather: true})
+		l.query(round{hops: min(s.cfg.Radius, limit-1), gather: s.timeout(1)})
 		l.then(func(*lookup) { s.odds.count(false) })
 		l.gambled = true
 	case !own && limit > 1 && len(unsure) > 0 && s.odds.pay(limit-1):
-		l.query(round{query: wire.Query{Asked: unsure}, hops: 1, gather: true})
+		l.query(round{query: wire.Query{Asked: unsure}, hops: 1, gather: s.timeout(1)})
 	case !s.zone.Alone():
 		l.note(note{what: knewOfNone})
 	}
@@ -124,17 +173,21 @@ func (s *adaptive) claim(l *lookup) {
 // askAgain is for when the uplink has failed: what we know may be out of date.
 func (s *adaptive) askAgain(l *lookup) {
 	if !l.swept {
-		l.then(ask(round{hops: s.cfg.Radius, gather: true}), askPeers)
+		l.then(ask(round{hops: s.cfg.Radius, gather: s.timeout(1)}), askPeers)
 	}
 }
 
-// choose takes the highest R among those that have the object. Of those still
+// choose takes the highest R among those that have the object, and a base
+// station only if it is nearer than they are. Of those still
 // fetching it, the lowest id is the one that does not give way.
 func (*adaptive) choose(holders []holder) int {
 	var have []holder
 	var at []int
 	lowest := 0
 	for i, h := range holders {
+		if h.base && slices.ContainsFunc(holders, func(o holder) bool { return !o.base && o.hops <= h.hops }) {
+			continue
+		}
 		if !h.fetching {
 			have, at = append(have, h), append(at, i)
 		} else if h.node < holders[lowest].node {
@@ -171,7 +224,7 @@ func (s *adaptive) stored(key Key, h Holding) {
 // list puts an object in our index, and tells the neighbours unless they know.
 func (s *adaptive) list(key Key, ttl time.Duration, size int64, known bool) {
 	if s.digests.own.list(key, later(s.now, ttl)) && !known && s.serving &&
-		(size >= pushSize || size < 0 || s.pushes.take(s.now, pushInterval, pushBurst)) {
+		(size >= smallObject || size < 0 || s.pushes.take(s.now, pushInterval, pushBurst)) {
 		s.digests.push()
 	}
 }
@@ -221,19 +274,19 @@ func (s *adaptive) passing(f *wire.Fetch, remaining int) (wire.NodeID, bool) {
 	if remaining < 2 || !f.Base {
 		return 0, false
 	}
-	var best wire.NodeID
-	highest, p := -1, wire.PrintOf(f.Want.Key)
-	for nb := range s.zone.Neighbours(s.now) {
-		if listed, _ := s.digests.lists(nb.ID, p); listed && nb.Relays && !nb.Doubtful && int(nb.Battery) > highest && nb.ID != f.Trail[len(f.Trail)-1] {
-			best, highest = nb.ID, int(nb.Battery)
+	var best zone.Neighbour
+	for nb := range s.listers(f.Want.Key, remaining) {
+		if (best.ID == 0 || nb.Battery > best.Battery) && !slices.Contains(f.Trail, nb.ID) {
+			best = nb
 		}
 	}
-	return best, best != 0
+	return best.ID, best.ID != 0
 }
 
 func (s *adaptive) returned(r *Relay, reply wire.Reply) bool {
 	s.sightings.Add(r.came.Want.Key, sighting{node: r.came.Trail[0], until: s.now + min(reply.TTL, sightingLife)})
-	return false
+	// Among nodes that move, a copy that costs no transfer is worth its space.
+	return s.zone.Restless(s.now)
 }
 
 func (s *adaptive) receive(from wire.NodeID, m wire.Message) {
@@ -242,8 +295,12 @@ func (s *adaptive) receive(from wire.NodeID, m wire.Message) {
 	}
 }
 
-func (s *adaptive) tick(hello bool)         { s.digests.tick(hello) }
-func (s *adaptive) deadline() time.Duration { return s.digests.deadline() }
+func (s *adaptive) tick(hello bool) {
+	if hello {
+		s.digests.choosy = !s.zone.IsBase() && s.needsWarm(s.zone.BaseHops())
+		s.digests.hello()
+	}
+}
 
 func (s *adaptive) copies(key Key) (count int) {
 	p := wire.PrintOf(key)
@@ -253,33 +310,4 @@ func (s *adaptive) copies(key Key) (count int) {
 		}
 	}
 	return count
-}
-
-// odds learns whether a query across the zone is worth its cost.
-type odds struct {
-	hits float64 // the share of late queries that found a holder
-	size float64 // of late objects, in bytes
-}
-
-// queryCost is a query across the zone, as the bytes that one hop could carry for the same energy.
-const queryCost = 4000
-
-func (o *odds) pay(hopsSaved int) bool {
-	if o.hits*o.size*float64(hopsSaved) > queryCost {
-		return true
-	}
-	o.hits += (1 - o.hits) / 256 // things change
-	return false
-}
-
-func (o *odds) count(hit bool) {
-	if o.hits -= o.hits / 16; hit {
-		o.hits += 1.0 / 16
-	}
-}
-
-func (o *odds) weigh(size int64) {
-	if size >= 0 {
-		o.size += (float64(size) - o.size) / 4
-	}
 }

@@ -28,6 +28,10 @@ type digests struct {
 	own    ownIndex
 	theirs map[wire.NodeID]*theirIndex
 
+	// choosy saves air: we ask only for the indexes of neighbours to which we
+	// have a connection, and send ours only when asked.
+	choosy bool
+
 	scanAfter  time.Duration
 	scanned    bool
 	pagesDue   bool
@@ -135,12 +139,13 @@ func (d *digests) hello() {
 		return
 	}
 	for nb := range n.zone.Neighbours(n.now) {
-		if t := d.theirs[nb.ID]; t != nil && !t.inStep && len(m.Lacks) < maxLacks {
+		if t := d.theirs[nb.ID]; t != nil && !t.inStep && (!d.choosy || nb.Warm) && len(m.Lacks) < maxLacks {
 			m.Lacks = append(m.Lacks, nb.ID)
 		}
 	}
 	if d.pagesDue && n.now >= d.pagesAfter {
 		d.sendPages()
+		m.Add, m.Remove = nil, nil
 	}
 	n.send(wire.Broadcast, m)
 }
@@ -159,22 +164,6 @@ func (d *digests) sendPages() {
 	}
 }
 
-func (d *digests) tick(hello bool) {
-	switch {
-	case hello:
-		d.hello()
-	case d.n.now >= d.deadline():
-		d.sendPages()
-	}
-}
-
-func (d *digests) deadline() time.Duration {
-	if d.pagesDue {
-		return d.pagesAfter
-	}
-	return Never
-}
-
 func (d *digests) receive(from wire.NodeID, m *wire.Digest) {
 	n, t := d.n, d.theirs[from]
 	if t == nil {
@@ -183,7 +172,7 @@ func (d *digests) receive(from wire.NodeID, m *wire.Digest) {
 			return
 		}
 		t = new(theirIndex)
-		d.theirs[from] = t
+		d.theirs[from], d.pagesDue = t, d.pagesDue || !d.choosy // a newcomer needs ours too
 	}
 	if m.Page {
 		t.clearRange(m.First, m.Last)
@@ -195,9 +184,9 @@ func (d *digests) receive(from wire.NodeID, m *wire.Digest) {
 		t.add(p)
 	}
 	t.inStep, t.partial, t.heard = t.sum == m.Sum, m.Partial, n.now
-	if slices.Contains(m.Lacks, n.cfg.ID) && !d.pagesDue {
-		// A short delay lets one sending serve all who ask together.
-		d.pagesDue, d.pagesAfter = true, max(d.pagesAfter, n.now+pagePause/50)
+	if slices.Contains(m.Lacks, n.cfg.ID) && n.now >= d.pagesAfter {
+		d.pagesDue = true
+		n.zone.Hurry(n.now)
 	}
 }
 

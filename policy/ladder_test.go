@@ -233,3 +233,12 @@ func TestAHolderThatFailedATransferIsShunned(t *testing.T) {
 	w.run(30 * time.Second)
 	w.expect(w.get("a", "z"), "zone b 1")
 }
+
+func TestAStaleCopyInSightEndsTheRepeats(t *testing.T) {
+	w := newNetwork(t, "adaptive", "a-b")
+	w.holdFor("b", "x", -time.Hour)
+	w.expect(w.get("a", "x", orStale), "stale b 1")
+	if w.count("a query") != 1 {
+		t.Errorf("log: %q", w.log)
+	}
+}

@@ -67,17 +67,19 @@ type lookup struct {
 	routed    func() bool   // ends a wait for a route
 	questions []question
 
-	holders []holder      // not yet tried
-	shunned []holder      // put off until the base stations have failed
-	tried   []wire.NodeID // holders that have been
-	source  *Source
-	guessed bool // source is a believed holder
-	claimed bool // we have told the zone that we are fetching it
-	swept   bool // it has queried the zone with no base station to fall back on
-	gambled bool // it has queried the zone in the hope of saving hops
-	evicts  []Key
-	bases   baseSearch
-	notes   []note
+	holders      []holder      // not yet tried
+	shunned      []holder      // put off until the base stations have failed
+	staleHolders []holder      // kept for the last resort
+	askedStale   bool          // a query has asked for stale copies too
+	tried        []wire.NodeID // holders that have been
+	source       *Source
+	guessed      bool // source is a believed holder
+	claimed      bool // we have told the zone that we are fetching it
+	swept        bool // it has queried the zone with no base station to fall back on
+	gambled      bool // it has queried the zone in the hope of saving hops
+	evicts       []Key
+	bases        baseSearch
+	notes        []note
 }
 
 // Start begins a lookup.

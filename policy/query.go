@@ -19,19 +19,21 @@ const (
 
 // round is one query and the wait for its answers.
 type round struct {
-	query  wire.Query // without its Flood and Want
-	hops   int
-	blind  bool
-	reach  float64 // see Action.Reach
-	full   bool    // wait out the timeout, whoever answers
-	gather bool    // wait a little after the first answer, to have a choice
-	floor  time.Duration
+	query   wire.Query // without its Flood and Want
+	hops    int
+	blind   bool
+	orStale bool          // holders of stale copies answer too, for the last resort
+	reach   float64       // see Action.Reach
+	gather  time.Duration // how long to wait after the first answer, to have a choice
+	floor   time.Duration
 }
 
 // broadcast sends a round's query without waiting for answers.
 func (l *lookup) broadcast(r round) {
 	n, q := l.n, r.query
 	q.Flood, q.Want = n.zone.Flood(r.hops, r.blind), l.want()
+	q.Want.Stale = q.Want.Stale || r.orStale
+	l.askedStale = l.askedStale || r.orStale
 	l.asked(q.Seq)
 	n.sendWithin(wire.Broadcast, &q, r.reach)
 }
@@ -56,18 +58,11 @@ func (l *lookup) query(r round) {
 	}
 	l.note(note{what: what, hops: r.hops})
 	l.wait(max(n.timeout(r.hops), r.floor))
-	switch {
-	case l.stale:
-		l.gather = staleGather
-	case r.full:
-		l.gather = maxTimeout
-	case r.gather:
-		l.gather = n.timeout(1)
-	}
+	l.gather = r.gather
 	l.expected = slices.Clone(r.query.Asked)
 }
 
-// ask makes a step of a round. It is repeated while no base station backs it up.
+// ask makes a step of a round. It is repeated while neither a base station nor a stale copy backs it up.
 func ask(r round) step {
 	return func(l *lookup) { l.repeat(r, 0) }
 }
@@ -75,10 +70,15 @@ func ask(r round) step {
 func (l *lookup) repeat(r round, sent int) {
 	if !l.backed() {
 		r.floor = max(r.floor, unbackedFloor<<sent)
-		if sent++; sent < unbackedQueries {
+		r.orStale = l.Stale && !r.query.Nearest
+		if sent++; sent < unbackedQueries && !l.HaveStale {
 			again := r
 			again.blind = sent == unbackedQueries-1
-			l.then(tryShunned, func(l *lookup) { l.repeat(again, sent) })
+			l.then(tryShunned, func(l *lookup) {
+				if len(l.staleHolders) == 0 {
+					l.repeat(again, sent)
+				}
+			})
 		}
 	}
 	l.query(r)
@@ -90,10 +90,16 @@ func askForStale(l *lookup) {
 		return
 	}
 	l.stale, l.tried = true, nil
-	ask := func(l *lookup) { l.query(round{hops: l.n.cfg.Radius, floor: unbackedFloor}) }
-	if l.HaveStale { // one query is enough to look for a better one
+	ask := func(l *lookup) { l.query(round{hops: l.n.cfg.Radius, floor: unbackedFloor, gather: staleGather}) }
+	for _, h := range l.staleHolders {
+		l.add(h)
+	}
+	switch {
+	case l.HaveStale && l.askedStale:
+		l.then(tryOwnStale)
+	case l.HaveStale: // one query is enough to look for a better one
 		l.then(ask, tryOwnStale)
-	} else {
+	default:
 		l.then(slices.Repeat([]step{ask}, staleQueries)...)
 	}
 }
@@ -174,7 +180,7 @@ func (n *Node) answerQuery(from wire.NodeID, q *wire.Query) {
 		holder, known = n.scheme.refer(q.Want.Key)
 	}
 	switch {
-	case !q.Want.Stale && n.fetching(q.Want.Key):
+	case n.fetching(q.Want.Key):
 		reply(wire.Fetching, 0)
 	case known && holder != q.Origin(from):
 		reply(wire.Refers, 0).Holder = holder
@@ -238,6 +244,10 @@ func (n *Node) receiveHit(from wire.NodeID, m *wire.Hit) {
 	switch m.Answer {
 	case wire.Holds, wire.Fetching, wire.Uplink:
 		h.fetching, h.base = m.Answer == wire.Fetching, m.Answer == wire.Uplink
+		if m.Answer == wire.Holds && l.askedStale && !l.stale && h.ttl <= l.MinTTL {
+			l.staleHolders = append(l.staleHolders[:min(len(l.staleHolders), maxHolders-1)], h)
+			break
+		}
 		found = (!h.base || l.mayUseBase()) && l.add(h)
 	case wire.Refers:
 		if !slices.Contains(path, m.Holder) && len(path) < wire.MaxHops {

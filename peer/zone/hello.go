@@ -26,6 +26,7 @@ type beacon struct {
 	solicit   bool
 	resend    bool        // a neighbour has missed our Links
 	links     *wire.Links // as last sent
+	draft     []wire.Link // reused for each hello
 }
 
 // Greet looks for new neighbours.
@@ -59,9 +60,8 @@ func (r *Router) sendHello(now time.Duration) {
 			nb.prompts++
 		}
 	}
-	if links := r.describe(); !sameLinks(links, r.links) {
-		links.Version++
-		r.links, r.resend = links, true
+	if r.draft = r.describe(r.draft[:0]); !sameLinks(r.draft, r.links.Nodes) {
+		r.links, r.resend = &wire.Links{Version: r.links.Version + 1, Name: r.cfg.Name, Nodes: slices.Clone(r.draft)}, true
 	}
 	hello.Version = r.links.Version
 	if r.resend { // first, so that the hello finds its version known
@@ -72,29 +72,28 @@ func (r *Router) sendHello(now time.Duration) {
 	r.solicit, r.resend = false, false
 }
 
-// describe makes our link state: whom we hear and, for a radius above two, our
+// describe appends our link state: whom we hear and, for a radius above two, our
 // routes to one hop short of it.
-func (r *Router) describe() *wire.Links {
-	links := &wire.Links{Version: r.links.Version, Name: r.cfg.Name, Nodes: make([]wire.Link, 0, len(r.neighbours))}
+func (r *Router) describe(links []wire.Link) []wire.Link {
 	for _, nb := range r.neighbours {
-		links.Nodes = append(links.Nodes, wire.Link{ID: nb.id, TwoWay: nb.twoWay, Base: nb.base, Relays: nb.relays, Battery: nb.battery, Name: nb.name()})
+		links = append(links, wire.Link{ID: nb.id, TwoWay: nb.twoWay, Base: nb.base, Relays: nb.relays, Battery: nb.battery, Name: nb.name()})
 	}
 	const maxLinks = 150 // of seven bytes each
 	if r.cfg.Radius > 2 {
 		for _, m := range r.Members() {
-			if m.Hops < 2 || m.Hops >= r.cfg.Radius || len(links.Nodes) == maxLinks {
+			if m.Hops < 2 || m.Hops >= r.cfg.Radius || len(links) == maxLinks {
 				continue
 			}
-			parent := slices.IndexFunc(links.Nodes, func(l wire.Link) bool { return l.ID == m.Parent && l.TwoWay })
-			links.Nodes = append(links.Nodes, wire.Link{
+			parent := slices.IndexFunc(links, func(l wire.Link) bool { return l.ID == m.Parent && l.TwoWay })
+			links = append(links, wire.Link{
 				ID: m.ID, TwoWay: true, Base: m.Base, Relays: m.Relays, Battery: m.Battery, Name: m.Name, Parent: uint8(parent + 1),
 			})
 		}
 	}
 	// Names are only for display: they go where they fit.
-	room := wire.MaxDatagram - 2*wire.MaxName - 7*len(links.Nodes)
-	for i := range links.Nodes {
-		l := &links.Nodes[i]
+	room := wire.MaxDatagram - 2*wire.MaxName - 7*len(links)
+	for i := range links {
+		l := &links[i]
 		if room -= 1 + len(l.Name); room < 0 || r.cfg.Radius == 1 {
 			l.Name = ""
 		}
@@ -103,8 +102,8 @@ func (r *Router) describe() *wire.Links {
 }
 
 // sameLinks ignores batteries until they have moved by a tenth.
-func sameLinks(a, b *wire.Links) bool {
-	return slices.EqualFunc(a.Nodes, b.Nodes, func(x, y wire.Link) bool {
+func sameLinks(a, b []wire.Link) bool {
+	return slices.EqualFunc(a, b, func(x, y wire.Link) bool {
 		drift := max(x.Battery, y.Battery) - min(x.Battery, y.Battery)
 		x.Battery = y.Battery
 		return x == y && drift < 10

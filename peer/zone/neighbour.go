@@ -99,6 +99,7 @@ func (r *Router) expire(now time.Duration) {
 	before := len(r.neighbours)
 	r.neighbours = slices.DeleteFunc(r.neighbours, func(nb *neighbour) bool {
 		if now >= nb.expires() {
+			r.noteLoss(now, nb)
 			return true
 		}
 		r.nextExpiry = min(r.nextExpiry, nb.expires())
@@ -110,11 +111,21 @@ func (r *Router) expire(now time.Duration) {
 	}
 }
 
+func (r *Router) noteLoss(now time.Duration, nb *neighbour) {
+	if nb.twoWay {
+		r.losses = [2]time.Duration{r.losses[1], now + 10*time.Minute}
+	}
+}
+
+// Restless reports whether links have been breaking, so that any may have broken unnoticed.
+func (r *Router) Restless(now time.Duration) bool { return now < r.losses[0] }
+
 // LinkFailed drops a neighbour that did not answer, and tells the others at
 // once. If it is still there, it finds itself unlisted and makes itself known.
 func (r *Router) LinkFailed(now time.Duration, id wire.NodeID) {
 	r.Shun(now, id)
 	if i, ok := r.search(id); ok {
+		r.noteLoss(now, r.neighbours[i])
 		r.neighbours = slices.Delete(r.neighbours, i, i+1)
 		r.outdated = true
 		r.Hurry(now)

@@ -46,6 +46,7 @@ type Router struct {
 
 	neighbours []*neighbour // by id
 	nextExpiry time.Duration
+	losses     [2]time.Duration // until when the last two losses of a neighbour count as recent
 	shunned    *simplelru.LRU[wire.NodeID, shunning]
 	beacon
 
