@@ -80,6 +80,7 @@ func TestTenTabletsThatStartTogetherUseOneUplink(t *testing.T) {
 	}
 	w := newNetwork(t, "adaptive", links)
 	w.slowOrigin = true
+	w.object.TTL = 0 // fetches take no time here, and nobody may hold it before the origin answers
 	var requests []*request
 	for _, d := range slices.Backward(w.nodes) {
 		requests = append(requests, w.start(d.name, "video"))

@@ -384,7 +384,7 @@ func (d *device) obey(relay *Relay, f wire.Fetch) (wire.Reply, Outcome) {
 	}
 	h, held := d.Probe(key, 0)
 	switch {
-	case held && f.Cacheable && (h.TTL > 0 || f.Want.Stale):
+	case held && f.Cacheable && (h.TTL > f.Want.MinTTL || f.Want.Stale):
 		return d.Answer(w.now, relay, h, true), 0
 	case relay.Verdict == UseCache && d.fetching(key): // the proxy would wait for its own fetch
 		return d.Answer(w.now, relay, w.object, true), 0
