@@ -1,6 +1,9 @@
 package replacement
 
-import "math/rand/v2"
+import (
+	"math/rand/v2"
+	"slices"
+)
 
 // table keeps a rule's entries in one pointer-free slice, which makes them
 // small, invisible to the garbage collector and cheap to sample.
@@ -30,6 +33,10 @@ func (t *table[T]) put(item Item) (e *entry[T], added bool) {
 	}
 	if t.index == nil {
 		t.index = map[Key]int32{}
+	}
+	if len(t.entries) == cap(t.entries) {
+		// Growing by append's quarters would be a fifth of a large cache's start-up.
+		t.entries = slices.Grow(t.entries, len(t.entries))
 	}
 	t.index[item.Key] = int32(len(t.entries))
 	t.entries = append(t.entries, entry[T]{Item: item})

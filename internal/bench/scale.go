@@ -18,60 +18,102 @@ const (
 	spacePerObject = 4 << 10
 	leastObjects   = 4096
 	scaleObject    = 1 << 10
+	popularObjects = 1000 // few enough to stay in memory
 )
 
-// scale compares two full stores, one with ten times the objects of the other.
-func scale(t testnet.T, o options) []result {
-	counts := []int{o.objects, o.objects / 10}
-	nodes, clients := make([]*testnet.Node, 2), make([]*client, 2)
-	catalogues, stored := make([]catalogue, 2), make([][]object, 2)
-	for i, count := range counts {
-		host := testnet.Loopback(t)
-		nodes[i] = host.StartNode("a", fmt.Sprintf("cache.max_size=%dKiB", count*spacePerObject>>10))
-		clients[i] = newClient(t, host, nodes[i].Addr)
-		catalogues[i].origin = host.StartOrigin(testnet.Objects)
-		stored[i] = catalogues[i].fresh(count, scaleObject)
-		fill(t, nodes[i], stored[i])
-	}
-	_, peakFilling := nodes[0].Memory(t)
+// A fullStore is a node that holds as many objects as it can, and has a neighbour.
+type fullStore struct {
+	catalogue
+	node   *testnet.Node
+	client *client
+	stored []object
+	turn   int // the next of stored for inTurn
+}
 
-	starts := alternate(o.runs, 2, func(i int) float64 {
-		must(t, nodes[i].Stop())
+func startFullStore(t testnet.T, count int) *fullStore {
+	host := testnet.Loopback(t)
+	s := &fullStore{catalogue: catalogue{origin: host.StartOrigin(testnet.Objects)}}
+	s.node = host.StartNode("a", "uplink.mode=on", fmt.Sprintf("cache.max_size=%dKiB", count*spacePerObject>>10))
+	s.client, s.stored = newClient(t, host, s.node.Addr), s.fresh(count, scaleObject)
+	fill(t, s.node, s.stored)
+	host.StartNode("b").WaitPeer("a")
+	return s
+}
+
+// inTurn picks the objects that have gone longest without a request, and so are not in memory.
+func (s *fullStore) inTurn(n int) []object {
+	picks := make([]object, n)
+	for i := range picks {
+		picks[i], s.turn = s.stored[s.turn], (s.turn+1)%len(s.stored)
+	}
+	return picks
+}
+
+func atRandom(random *rand.Rand, from []object, n int) []object {
+	picks := make([]object, n)
+	for i := range picks {
+		picks[i] = from[random.IntN(len(from))]
+	}
+	return picks
+}
+
+// scale compares two full stores, one with ten times the objects of the other.
+func scale(t testnet.T, o options) (results []result) {
+	few := o.objects / 10
+	stores := []*fullStore{startFullStore(t, o.objects), startFullStore(t, few)}
+	large := fmt.Sprintf(", %d objects", o.objects)
+
+	var peak int64
+	stop := func(s *fullStore) {
+		_, highest := s.node.Memory(t)
+		peak = max(peak, highest)
+		must(t, s.node.Stop())
+	}
+	starts := alternate(o.runs, 1, func(int) float64 {
+		stop(stores[0])
 		begin := time.Now()
-		nodes[i].Start()
+		stores[0].node.Start()
 		return time.Since(begin).Seconds() * 1000
 	})
-	random := rand.New(rand.NewPCG(1, 1))
-	hit := func(i, requests int) float64 {
-		picks := make([]object, requests)
-		for j := range picks {
-			picks[j] = stored[i][random.IntN(counts[i])]
-		}
-		return clients[i].medianTime(t, picks, "local")
+	stop(stores[1]) // so that the two have the same history
+	stores[1].node.Start()
+	for _, s := range stores {
+		s.node.WaitPeer("b")
 	}
-	for i := range nodes {
-		hit(i, counts[1]) // fills the memory for hot objects
-	}
-	hits := alternate(o.runs, 2, func(i int) float64 { return hit(i, o.requests) })
-	evictions := alternate(o.runs, 2, func(i int) float64 {
-		return clients[i].medianTime(t, catalogues[i].fresh(o.requests, scaleObject), "origin")
-	})
-	_, peak := nodes[0].Memory(t)
 
-	for i, n := range nodes {
-		must(t, n.Stop())
-		files, err := os.ReadDir(filepath.Join(n.DataDir, "cache", "objects"))
-		if err != nil || len(files) != counts[i] {
-			t.Fatalf("a store that should be full with %d objects has %d (%v)", counts[i], len(files), err)
+	random := rand.New(rand.NewPCG(1, 1))
+	for _, load := range []struct {
+		work, source string
+		pick         func(s *fullStore, n int) []object
+	}{
+		{"Hit from disk", "local", (*fullStore).inTurn},
+		{"Hit from memory", "local", func(s *fullStore, n int) []object { return atRandom(random, s.stored[:popularObjects], n) }},
+		// Most of the smaller store fits in memory, so this sets the two above against each other.
+		{"Hit on any object", "local", func(s *fullStore, n int) []object { return atRandom(random, s.stored, n) }},
+		{"Miss that evicts", "origin", func(s *fullStore, n int) []object { return s.fresh(n, scaleObject) }},
+	} {
+		for _, s := range stores {
+			s.client.medianTime(t, load.pick(s, few), load.source) // settles what is in memory
+		}
+		times := alternate(o.runs, len(stores), func(i int) float64 {
+			return stores[i].client.medianTime(t, load.pick(stores[i], o.requests), load.source)
+		})
+		results = append(results, result{
+			work: load.work + large, format: "%.0f µs", ours: times[0], rival: fmt.Sprint(few, " objects"), theirs: times[1], atMost: 1.3,
+		})
+	}
+
+	for _, s := range stores {
+		stop(s)
+		files, err := os.ReadDir(filepath.Join(s.node.DataDir, "cache", "objects"))
+		if err != nil || len(files) != len(s.stored) {
+			t.Fatalf("a store that should be full with %d objects has %d (%v)", len(s.stored), len(files), err)
 		}
 	}
-	large, small := fmt.Sprintf(", %d objects", counts[0]), fmt.Sprintf("%d objects", counts[1])
-	return []result{
-		{work: "Hit at random" + large, format: "%.0f µs", ours: hits[0], rival: small, theirs: hits[1], atMost: 1.3},
-		{work: "Miss that evicts" + large, format: "%.0f µs", ours: evictions[0], rival: small, theirs: evictions[1], atMost: 1.3},
-		{work: "Start-up" + large, format: "%.0f ms", ours: starts[0], atMost: 1000},
-		{work: "Peak resident" + large, format: "%.0f MiB", ours: mebibytes(max(peak, peakFilling)), atMost: 128},
-	}
+	return append(results,
+		result{work: "Start-up" + large, format: "%.0f ms", ours: starts[0], atMost: 1000},
+		result{work: "Peak resident" + large, format: "%.0f MiB", ours: mebibytes(peak), atMost: 128},
+	)
 }
 
 func fill(t testnet.T, node *testnet.Node, objects []object) {

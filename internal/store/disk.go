@@ -106,6 +106,9 @@ func (d *disk) list() ([]fileName, error) {
 	var files []fileName
 	for {
 		names, err := dir.Readdirnames(1024)
+		if len(files)+len(names) > cap(files) {
+			files = slices.Grow(files, len(files)+len(names)) // append would copy it three times as often
+		}
 		for _, s := range names {
 			if name, ok := parseFileName(s); ok {
 				files = append(files, name)

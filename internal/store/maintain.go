@@ -15,8 +15,18 @@ const (
 	commitEvery = 5 * time.Second
 	// Popularity and the clock's reading change without end, and matter less.
 	checkpointEvery = 5 * time.Minute
-	batchRows       = 4096
+
+	// A transaction holds each page that it changes in memory, twice, and needs
+	// as many free pages in the file.
+	batchPages  = 256
+	rowsPerPage = 32
 )
+
+// batchRows returns how many of the sorted dirty rows lie on about batchPages
+// pages. Ids are random, so a few rows in a large index take a page each.
+func batchRows(dirty, all int) int {
+	return batchPages * max(1, rowsPerPage*dirty/max(all, dirty, 1))
+}
 
 // maintain is the store's one goroutine. It does all the waiting for the disk.
 func (s *Store) maintain() {
@@ -133,7 +143,7 @@ func (s *Store) writeIndex(checkpoint bool) error {
 			}
 		}
 	}
-	dirty := s.dirty
+	dirty, perBatch := s.dirty, batchRows(len(s.dirty), len(s.slots))
 	s.dirty = map[ID]struct{}{}
 	s.mu.Unlock()
 	if !checkpoint && len(dirty) == 0 && pins == nil && mark.epoch == s.index.epoch {
@@ -147,7 +157,7 @@ func (s *Store) writeIndex(checkpoint bool) error {
 		first = append(first, row{keyPins, pins})
 	}
 	err := s.index.write(func() []row {
-		rows, batch := first, ids[:min(len(ids), batchRows)]
+		rows, batch := first, ids[:min(len(ids), perBatch)]
 		first, ids = nil, ids[len(batch):]
 		for i := range batch {
 			s.mu.Lock()
