@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"runtime/debug"
 	"slices"
 	"strings"
 
@@ -102,6 +103,9 @@ func (f *simFlags) run(cmd *cobra.Command) error {
 	}
 	if !f.asJSON {
 		f.Progress = simProgress(cmd)
+	}
+	if os.Getenv("GOGC") == "" {
+		defer debug.SetGCPercent(debug.SetGCPercent(sim.GCPercent))
 	}
 	report, err := f.Run(cmd.Context())
 	if cmd.Context().Err() != nil {

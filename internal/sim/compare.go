@@ -14,6 +14,9 @@ import (
 	"hopcache/policy"
 )
 
+// GCPercent suits a process that only simulates: runs make much garbage and keep little.
+const GCPercent = 300
+
 // Experiment is a comparison of schemes on one scenario.
 type Experiment struct {
 	Scenario string   // a built-in one, or a file
