@@ -129,7 +129,7 @@ func TestLowPowerReachesLessAndCostsLess(t *testing.T) {
 
 func TestWallsShortenTheRange(t *testing.T) {
 	w := quietLine(t, 95, 5, 150, 165)
-	w.Area.Columns, w.nextMove = 10, 0
+	w.Area.Columns, w.layout = 10, 0
 	if got := w.nodes[0].neighbours(); !slices.Equal(got, w.nodes[1:3]) {
 		t.Errorf("%d neighbours, want the one in the room and the near one behind the wall", len(got))
 	}

@@ -27,7 +27,9 @@ type node struct {
 	place       point
 	column, row int
 	near        []*node
-	layout      int // the world's, when near was listed
+	layout      int     // the world's, when near was listed
+	around      []*node // see nearby
+	aroundUntil time.Duration
 
 	capacity, spent float64 // microjoules; a capacity of 0 is mains power
 	flat            bool

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"reflect"
+	"slices"
 	"testing"
 	"time"
 
@@ -177,6 +178,22 @@ func BenchmarkScenarios(b *testing.B) {
 					mustRun(b, sc, scheme, 1)
 				}
 			})
+		}
+	}
+}
+
+func TestNeighboursMatchASearchOfEveryNode(t *testing.T) {
+	w, err := newWorld(mustLoad(t, "dpip", "mobility.pause=0s", "mobility.min_speed=10"), "none", 1)
+	if err != nil {
+		t.Fatal(err)
+	}
+	for ; w.now < 2*time.Minute; w.now += 700 * time.Millisecond {
+		for _, n := range w.nodes {
+			got := n.neighbours()
+			want := slices.DeleteFunc(slices.Clone(w.nodes), func(other *node) bool { return other == n || !w.inRange(n, other, 1) })
+			if !slices.Equal(got, want) {
+				t.Fatalf("at %v a node has %d neighbours, want %d", w.now, len(got), len(want))
+			}
 		}
 	}
 }

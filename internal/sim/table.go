@@ -33,8 +33,8 @@ func findFigure(name string) (figure, error) {
 	return figure{}, fmt.Errorf("unknown figure %q; choose from %s", name, strings.Join(names, ", "))
 }
 
-// Rows returns the report as cells of text, the titles first.
-func (r *Report) Rows() [][]string {
+// rows returns the report as cells of text, the titles first.
+func (r *Report) rows() [][]string {
 	rows := [][]string{{r.Swept, "scheme"}}
 	for _, c := range columns {
 		rows[0] = append(rows[0], c.title)
@@ -78,7 +78,7 @@ func (r *Report) Table() string {
 	var b strings.Builder
 	b.WriteString(r.caption() + ". Energy is modelled.\n\n")
 	table := tabwriter.NewWriter(&b, 0, 0, 2, ' ', 0)
-	for _, row := range r.Rows() {
+	for _, row := range r.rows() {
 		fmt.Fprintln(table, strings.Join(row, "\t"))
 	}
 	_ = table.Flush() // a strings.Builder takes every write

@@ -24,9 +24,9 @@ type world struct {
 	catalogue *catalogue
 	tally     tally
 
-	moveEvery, nextMove time.Duration
-	layout              int // counts moves, to tell whether a list of neighbours is current
-	transmissions       int // numbers unicast transmissions, to mark who hears them
+	moveEvery, moved time.Duration
+	layout           int // counts moves, to tell whether a list of neighbours is current
+	transmissions    int // numbers unicast transmissions, to mark who hears them
 }
 
 // Each use of chance has a generator of its own for each node. Movement and
@@ -109,10 +109,10 @@ func (w *world) layOut() {
 
 // move brings positions up to date. They advance in steps of a hundredth of the range.
 func (w *world) move() {
-	if w.now < w.nextMove {
+	if w.layout > 0 && w.now < w.moved+w.moveEvery {
 		return
 	}
-	w.nextMove = w.now + w.moveEvery
+	w.moved = w.now
 	w.layout++
 	for _, n := range w.nodes {
 		n.place = n.path.at(w.now)
@@ -139,13 +139,28 @@ func (n *node) neighbours() []*node {
 	w.move()
 	if len(w.Links) == 0 && n.layout != w.layout {
 		n.layout, n.near = w.layout, n.near[:0]
-		for _, other := range w.nodes {
-			if other != n && w.inRange(n, other, 1) {
+		for _, other := range n.nearby() {
+			if w.inRange(n, other, 1) {
 				n.near = append(n.near, other)
 			}
 		}
 	}
 	return n.near
+}
+
+// nearby returns the nodes that may be in range. It looks half a range farther,
+// so the list is good until two nodes could have closed that gap.
+func (n *node) nearby() []*node {
+	w := n.world
+	if w.moved >= n.aroundUntil {
+		n.around, n.aroundUntil = n.around[:0], w.moved+seconds(w.Radio.Range/4/w.Mobility.MaxSpeed)
+		for _, other := range w.nodes {
+			if other != n && n.place.distance(other.place) <= 1.5*w.Radio.Range {
+				n.around = append(n.around, other)
+			}
+		}
+	}
+	return n.around
 }
 
 // counting reports whether what happens now belongs in the result.
