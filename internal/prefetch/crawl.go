@@ -29,6 +29,7 @@ type item struct {
 	nesting   int  // assets or frames between it and its page
 	redirects int  // that led here
 	named     bool // by the request, or by a redirect from such a URL
+	detoured  bool // a site's first page led here by a passing redirect from another site
 	guess     bool // only a convention says that it exists, so failure is silent
 	trusted   bool // the operator chose its host, so the guard does not apply
 }
@@ -64,6 +65,7 @@ type tally struct {
 	unreachable int    // files that a later try may get
 	namedLost   int    // named URLs that gave nothing to keep
 	namedWhy    string // of the first
+	detour      string // the page of another site that the first page led to
 	redirects   int    // among what is held
 	noRoom      int
 	noRoomBytes int64
@@ -183,7 +185,11 @@ func (c *crawl) follow(o outcome) {
 			c.add(next)
 		}
 	}
-	if o.named && o.isPage && c.req.URL != "" {
+	switch {
+	case !o.named || !o.isPage || c.req.URL == "":
+	case o.detoured:
+		c.tally.detour = o.url.String()
+	default:
 		c.addGuesses(o.url)
 	}
 }
@@ -192,14 +198,21 @@ func (c *crawl) followRedirect(o outcome) {
 	next := o.item
 	next.url, next.trusted = o.location, c.trusts(o.item, o.location)
 	next.redirects++
-	// Where a named page moves to is what the operator meant, unless it is a
-	// passing detour to another site, as to a login portal.
-	if o.named && (sameSite(o.url, next.url) || o.status == http.StatusMovedPermanently || o.status == http.StatusPermanentRedirect) {
+	// Where a named page moves to is what the operator meant, detours apart.
+	next.detoured = (o.detoured || o.detours()) && !c.scopes.contain(next.url)
+	if o.named && !next.detoured {
 		c.scopes[scopeOf(next.url)] = true
 	}
 	if o.named || o.kind != links.Page || c.scopes.contain(next.url) {
 		c.add(next)
 	}
+}
+
+// detours reports whether a named URL leads to another site only for now, as
+// it does behind a login portal.
+func (o *outcome) detours() bool {
+	return o.named && o.location != nil && !sameSite(o.url, o.location) &&
+		o.status != http.StatusMovedPermanently && o.status != http.StatusPermanentRedirect
 }
 
 // trusts keeps a stranger's page from aiming the crawler at this device's own
@@ -268,7 +281,7 @@ func (c *crawl) record(o outcome) {
 func (c *crawl) releasePins(cancelled bool) {
 	t := c.tally
 	// A crawl that did not see the whole site cannot tell what was dropped.
-	whole := !cancelled && !t.overBytes && !t.overFiles && (t.namedLost == 0 || c.req.URL == "")
+	whole := !cancelled && !t.overBytes && !t.overFiles && t.detour == "" && (t.namedLost == 0 || c.req.URL == "")
 	c.cache.Unpin(c.req.Name, func(id id) bool {
 		switch {
 		case c.held[id]:
@@ -283,7 +296,7 @@ func (c *crawl) releasePins(cancelled bool) {
 // conclude says how the crawl ended, and whether trying again soon could help.
 func (c *crawl) conclude(cancelled bool) (state, why string, retry bool) {
 	t := c.tally
-	retry = t.unreachable > 0 || c.snapshot().Kept > 0
+	retry = t.unreachable > 0 || t.detour != "" || c.snapshot().Kept > 0
 	evicted := 0
 	for id := range c.held {
 		if !c.req.Pin && !c.cache.Holds(id) {
@@ -302,6 +315,8 @@ func (c *crawl) conclude(cancelled bool) (state, why string, retry bool) {
 		why = fmt.Sprintf("stopped at the limit of %s; raise it with --max-bytes or prefetch.max_bytes", humanize.IBytes(uint64(c.req.MaxBytes)))
 	case t.overFiles:
 		why = "stopped at the limit of " + english.Plural(c.req.MaxFiles, "file", "") + "; name a narrower path, or see --max-files and --depth"
+	case t.detour != "":
+		why = "it redirects to " + t.detour + "; if that is a login page, sign in and try again, and if it is the site, name it instead"
 	case t.namedLost > 0 && len(c.req.urls()) == 1:
 		why = t.namedWhy
 	case t.namedLost > 0:

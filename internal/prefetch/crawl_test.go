@@ -54,8 +54,14 @@ func TestRedirectOfTheFirstPage(t *testing.T) {
 		"/detour/": "->http://portal.test/", "http://portal.test/": "<a href=terms>", "http://portal.test/terms": "x",
 	}, func(r *rig) {
 		r.run(Request{URL: site}, Done)
-		r.run(Request{URL: site + "/detour/"}, Done)
+		wantIn(t, r.run(Request{URL: site + "/detour/"}, Incomplete).Error, "redirects to http://portal.test/")
 		r.wantCached("/ https://www.s.test/en/ https://www.s.test/en/a /detour/ http://portal.test/")
+
+		r.put("/detour/", "<a href=b>")
+		r.put("/detour/b", "x")
+		if job := r.run(Request{URL: site + "/detour/"}, Done); job.Files != 2 {
+			t.Errorf("past the portal, want the site's two pages: %+v", job)
+		}
 	})
 }
 

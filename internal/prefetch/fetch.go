@@ -86,6 +86,9 @@ func (c *crawl) fetch(ctx context.Context, it item, asPage bool) outcome {
 		ctx = c.guard(ctx)
 	}
 	o := c.getNearest(ctx, it, asPage)
+	if c.req.URL != "" && o.detours() && o.fromCache() {
+		o = c.get(ctx, it, asPage, "max-age=0") // the portal may have let us out since
+	}
 	if o.verdict == stored || o.verdict == kept || o.verdict == missing || o.verdict == overLimit || ctx.Err() != nil || !c.cache.Holds(it.id) {
 		return o
 	}
@@ -176,6 +179,8 @@ func (c *crawl) get(ctx context.Context, it item, asPage bool, cacheControl stri
 	return o
 }
 
+func (o *outcome) fromCache() bool { return o.source != "origin" && o.source != "base" }
+
 // readStatus reports whether the reply is one to keep: a file or a redirect.
 func (o *outcome) readStatus(resp *http.Response) bool {
 	switch code := resp.StatusCode; {
@@ -220,10 +225,12 @@ func (c *crawl) read(resp *http.Response, format links.Format, local bool, o *ou
 		return nil, nil
 	}
 	limit := int64(links.MaxDocument)
-	if format == links.SitemapFile {
+	switch format {
+	case links.SitemapFile:
 		limit = links.MaxSitemap
-	} else if format == links.None {
+	case links.None:
 		limit = 0
+	default:
 	}
 	body := &counter{r: resp.Body, c: c}
 	var document bytes.Buffer
@@ -251,7 +258,7 @@ func (c *crawl) judge(o *outcome, result Result, header http.Header) {
 	o.verdict, o.why = stored, cmp.Or(o.why, c.varyWarning(header))
 	// With the origin out of reach, the ladder ends with a copy that is too old.
 	age, _ := strconv.ParseInt(header.Get("Age"), 10, 64)
-	if cached := result.Source != "origin" && result.Source != "base"; cached && c.req.Refresh && (c.maxAge == 0 || age > c.maxAge) {
+	if o.fromCache() && c.req.Refresh && (c.maxAge == 0 || age > c.maxAge) {
 		o.verdict, o.why = kept, ""
 	}
 }

@@ -241,13 +241,14 @@ func (m *Manager) finish(j *job, cancelled bool) {
 	m.save()
 	m.signal()
 
-	event := m.cfg.Log.Debug()
+	level := zerolog.DebugLevel
 	if news && (state == Done || state == Cancelled) {
-		event = m.cfg.Log.Info()
+		level = zerolog.InfoLevel
 	} else if news {
-		event = m.cfg.Log.Warn().Str("why", why)
+		level = zerolog.WarnLevel
 	}
-	event.Str("name", result.Name).Int("files", result.Files).Int64("bytes", result.Bytes).Msg("prefetch " + state)
+	m.cfg.Log.WithLevel(level).Str("name", result.Name).Int("files", result.Files).Int64("bytes", result.Bytes).
+		Msg(strings.TrimSuffix("prefetch "+state+": "+why, ": "))
 }
 
 // end publishes the result, and frees what only the crawl needed.
