@@ -82,6 +82,17 @@ func TestManualNamesEverySetting(t *testing.T) {
 	}
 }
 
+func TestExamplesInTheManualsLoad(t *testing.T) {
+	manuals := readFile(t, "../../docs/configuration.md") + readFile(t, "../../docs/prefetch.md")
+	examples := regexp.MustCompile("(?s)```toml\n(.*?)```").FindAllStringSubmatch(manuals, -1)
+	if len(examples) == 0 {
+		t.Fatal("no example was found")
+	}
+	for _, example := range examples {
+		mustLoad(t, example[1])
+	}
+}
+
 func TestFlagsBeatEnvironmentBeatsFile(t *testing.T) {
 	inFile, inEnvironment, inFlag := NewKey(), NewKey(), NewKey()
 	src := Sources{File: mustLoad(t, "[peer]\ngroup_key = '"+inFile.Reveal()+"'").File}

@@ -168,15 +168,14 @@ func (c *Config) Blame(name string, err error) error {
 // Change is a setting that was given rather than left at its default.
 type Change struct {
 	Name, Value string // Value as it was understood, with secrets hidden
-	Place       string
 }
 
 // Changes lists the settings that were given, in the example file's order.
 func (c *Config) Changes() []Change {
 	var changes []Change
 	for _, s := range c.settings() {
-		if place := c.origins[s.name]; place != "" {
-			changes = append(changes, Change{s.name, s.show(), place})
+		if c.Given(s.name) {
+			changes = append(changes, Change{s.name, s.show()})
 		}
 	}
 	return changes

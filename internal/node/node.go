@@ -139,7 +139,7 @@ func (n *Node) openNetwork() (err error) {
 		}
 	}
 	n.checkInterfaces()
-	if n.network, err = peer.New(PeerConfig(n.cfg, key, n.meter, n.log)); err == nil {
+	if n.network, err = peer.New(peerConfig(n.cfg, key, n.meter, n.log)); err == nil {
 		n.onClose(n.network.Close)
 	}
 	return err

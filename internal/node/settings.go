@@ -35,8 +35,8 @@ func OpenCA(cfg *config.Config) (*ca.CA, error) {
 	return authority, err
 }
 
-// PeerConfig returns the network's part of the settings.
-func PeerConfig(cfg *config.Config, key config.Key, meter *energymodel.Meter, log zerolog.Logger) peer.Config {
+// peerConfig returns the network's part of the settings.
+func peerConfig(cfg *config.Config, key config.Key, meter *energymodel.Meter, log zerolog.Logger) peer.Config {
 	p := cfg.Peer
 	return peer.Config{
 		Name: cfg.Node.Name, Key: key, Open: p.Open, Scheme: p.Scheme, ZoneRadius: p.ZoneRadius,
