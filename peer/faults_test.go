@@ -89,24 +89,20 @@ func TestDamageOnTheWayIsNoticed(t *testing.T) {
 	a.wantFrom(b, content)
 }
 
+// The tests that keep a core busy are not parallel: they would starve the others' nodes.
+
 func TestAFloodOfQueriesIsCutOff(t *testing.T) {
-	t.Parallel()
 	nodes := group(t, "asker", "holder", "loud")
 	asker, holder, loud := nodes[0], nodes[1], nodes[2]
 	holder.hold(content)
-	var seq uint16
-	loud.wait("queries to be dropped", func() bool {
-		for range 100 {
-			queries := make([]wire.Message, 20)
-			for i := range queries {
-				seq++
-				queries[i] = &wire.Query{Flood: wire.Flood{Seq: seq}, Want: wire.Want{Key: loud.group.Hide(objectID)}}
-			}
-			loud.link.Send(holder.id, wire.Append(nil, queries...))
-		}
-		s := holder.Status()
-		return s.Received.Messages["query"] > 10000 && s.Sent.Messages["hit"] < s.Received.Messages["query"]/2
-	})
+	queries := make([]wire.Message, 10000)
+	for i := range queries {
+		queries[i] = &wire.Query{Flood: wire.Flood{Seq: uint16(i)}, Want: wire.Want{Key: loud.group.Hide(objectID)}}
+	}
+	holder.receive(loud.id, wire.Append(nil, queries...)) // at one instant, however slow this machine is
+	if s := holder.Status(); s.Sent.Messages["hit"] == 0 || s.Sent.Messages["hit"] > 5000 || s.Drops["query rate"] < 5000 {
+		t.Errorf("sent %v and dropped %v", s.Sent.Messages, s.Drops)
+	}
 	asker.wantFrom(holder, content)
 }
 
@@ -140,7 +136,6 @@ func TestALaterVersionIsUnderstoodAsFarAsItCanBe(t *testing.T) {
 }
 
 func TestOneNeighbourCannotTakeEveryTransfer(t *testing.T) {
-	t.Parallel()
 	nodes := group(t, "greedy", "base", "modest")
 	greedy, base, modest := nodes[0], nodes[1], nodes[2]
 	var serving atomic.Int32
@@ -182,10 +177,18 @@ func TestUnfinishedHandshakesAreLimitedAndExpire(t *testing.T) {
 	b.hold(content)
 	a.wantFrom(b, content)
 	var idle []net.Conn
-	for range 2 * maxHandshakesPerHost {
-		idle = append(idle, b.connect())
-	}
-	b.wait("the surplus to be refused", func() bool { return b.Status().Drops["too many handshakes"] == maxHandshakesPerHost })
+	b.wait("a surplus to be refused", func() bool {
+		for range maxHandshakesPerHost / 2 {
+			idle = append(idle, b.connect())
+		}
+		b.pool.mu.Lock()
+		unfinished := len(b.pool.handshakes)
+		b.pool.mu.Unlock()
+		if unfinished > maxHandshakesPerHost {
+			t.Fatalf("%d unfinished handshakes from one address", unfinished)
+		}
+		return b.Status().Drops["too many handshakes"] > 0
+	})
 	a.wantFrom(b, content)
 	for _, c := range idle {
 		check(t, c.SetReadDeadline(time.Now().Add(patience)))

@@ -23,7 +23,7 @@ import (
 )
 
 func TestMain(m *testing.M) {
-	_ = flag.Set("test.parallel", "16") // the tests mostly wait; the command line still overrides this
+	_ = flag.Set("test.parallel", "10") // the tests mostly wait; the command line still overrides this
 	goleak.VerifyTestMain(m)
 }
 
@@ -244,7 +244,7 @@ func (n *node) intercept(other *node, between func(near, far net.Conn)) {
 // connect makes a bare connection to n's port.
 func (n *node) connect() net.Conn {
 	n.t.Helper()
-	c, err := net.DialTCP("tcp", nil, &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1), Port: n.Status().Port})
+	c, err := net.DialTCP("tcp", nil, &net.TCPAddr{IP: net.IPv4(127, 0, 0, 1), Port: n.link.Status().Port})
 	check(n.t, err)
 	n.t.Cleanup(func() { c.Close() })
 	return c

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"sync"
 	"syscall"
 	"time"
@@ -20,8 +21,11 @@ const (
 	defaultPort = 27129
 	portsToTry  = 64
 
-	// sendTimeout drops a datagram rather than wait for a full queue.
-	sendTimeout = 20 * time.Millisecond
+	// A datagram is dropped rather than wait long for a full queue. There are
+	// several tries because on a busy device a deadline can pass before the
+	// write has even begun.
+	sendTimeout = 10 * time.Millisecond
+	sendTries   = 4
 )
 
 // The address families, as indexes.
@@ -203,7 +207,12 @@ func (s *sockets) unicast(to netip.AddrPort, packet []byte) error {
 	if conn == nil {
 		return errors.New("this device has no IPv6")
 	}
-	_ = conn.SetWriteDeadline(time.Now().Add(sendTimeout))
-	_, err := conn.WriteToUDPAddrPort(packet, to)
+	var err error
+	for range sendTries {
+		_ = conn.SetWriteDeadline(time.Now().Add(sendTimeout))
+		if _, err = conn.WriteToUDPAddrPort(packet, to); !errors.Is(err, os.ErrDeadlineExceeded) {
+			break
+		}
+	}
 	return err
 }
