@@ -27,6 +27,9 @@ const (
 	handshakeHops = 3
 	// coldShare discounts a holder that needs a handshake, enough to settle a tie.
 	coldShare = 0.97
+	// A link takes a few hellos to make. A node that stays alone tries only now and then.
+	hailTime  = 400 * time.Millisecond
+	hailPause = 2 * time.Second
 	// uplinkFloor is the least wait for the zone when we have an uplink of our own.
 	uplinkFloor = 30 * time.Millisecond
 )
@@ -40,6 +43,7 @@ type adaptive struct {
 	sightings *simplelru.LRU[Key, sighting]
 	pushes    bucket
 	odds      odds
+	hailEnds  time.Duration
 }
 
 // sighting is a node that was seen to get an object.
@@ -56,7 +60,23 @@ func (s *adaptive) plan(l *lookup) []step {
 	if limit := cacheHops(l); limit > 0 && !s.frugal() && s.zone.Restless(s.now) {
 		return []step{s.sound, toBase, s.askAgain}
 	}
-	return []step{s.recall, s.askZone, s.askPeers, s.claim, toBase, s.askAgain}
+	return []step{s.hail, s.recall, s.askZone, s.askPeers, s.claim, toBase, s.askAgain}
+}
+
+// hail looks for neighbours before a node with none gives up: it may have
+// come into range since the last hellos.
+func (s *adaptive) hail(l *lookup) {
+	if l.backed() || l.HaveStale || s.zone.Depth() > 0 {
+		return
+	}
+	if s.now >= s.hailEnds+hailPause {
+		s.hailEnds = s.now + hailTime
+		s.zone.Greet(s.now)
+	}
+	if s.now < s.hailEnds {
+		l.wait(s.hailEnds - s.now)
+		l.routed = func() bool { return s.zone.Depth() > 0 }
+	}
 }
 
 // frugal reports whether objects are so small that messages and handshakes cost as much as they do.
@@ -302,12 +322,4 @@ func (s *adaptive) tick(hello bool) {
 	}
 }
 
-func (s *adaptive) copies(key Key) (count int) {
-	p := wire.PrintOf(key)
-	for nb := range s.zone.Neighbours(s.now) {
-		if listed, _ := s.digests.lists(nb.ID, p); listed {
-			count++
-		}
-	}
-	return count
-}
+func (s *adaptive) copies(key Key) int { return s.digests.copies(wire.PrintOf(key)) }

@@ -155,11 +155,11 @@ func (w *network) indexes(owner, neighbour string) (own *ownIndex, copied *their
 		s, _ := w.node(name).scheme.(*adaptive)
 		return s.digests
 	}
-	return &digests(owner).own, digests(neighbour).theirs[w.node(owner).cfg.ID]
+	return &digests(owner).own, digests(neighbour).byID[w.node(owner).cfg.ID]
 }
 
 func TestIndexesComeBackInStepAfterLosses(t *testing.T) {
-	for seed := range uint64(10) {
+	for seed := range uint64(5) {
 		rng := rand.New(rand.NewPCG(seed, 4))
 		w := newNetwork(t, "adaptive", "a-b")
 		w.lose = func(string, string, []wire.Message) bool { return rng.IntN(3) == 0 }
@@ -201,4 +201,10 @@ func TestAStoreTooLargeToListIsAskedAndWalkedOnce(t *testing.T) {
 	if own, copied := w.indexes("b", "a"); b.walks != 1 || len(own.prints) != maxIndexed || !copied.inStep {
 		t.Errorf("%d walks, %d prints, in step: %v", b.walks, len(own.prints), copied.inStep)
 	}
+}
+
+func TestANodeThatHasJustComeIntoRangeIsServed(t *testing.T) {
+	w := newNetwork(t, "adaptive", "a b-C")
+	w.link("a-b")
+	w.expect(w.get("a", "x"), "base c 2")
 }

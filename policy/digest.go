@@ -17,7 +17,7 @@ const (
 	// maxLacks bounds the indexes that one digest asks for.
 	maxLacks = 16
 	// departed is how long a copy of an index outlives its owner's last digest.
-	departed = 2 * time.Minute
+	departed = 30 * time.Second
 )
 
 // digests keeps our index and our neighbours' copies of it in step, and our
@@ -26,7 +26,8 @@ const (
 type digests struct {
 	n      *Node
 	own    ownIndex
-	theirs map[wire.NodeID]*theirIndex
+	theirs []*theirIndex
+	byID   map[wire.NodeID]*theirIndex
 
 	// choosy saves air: we ask only for the indexes of neighbours to which we
 	// have a connection, and send ours only when asked.
@@ -40,13 +41,14 @@ type digests struct {
 
 type theirIndex struct {
 	printSet
+	id              wire.NodeID
 	inStep, partial bool
 	heard           time.Duration
 }
 
 func newDigests(n *Node) *digests {
 	return &digests{
-		n: n, theirs: map[wire.NodeID]*theirIndex{},
+		n: n, byID: map[wire.NodeID]*theirIndex{},
 		own: ownIndex{entries: map[Key]*indexed{}, sharing: map[wire.Print]int{}},
 	}
 }
@@ -129,18 +131,20 @@ func (d *digests) hello() {
 	d.expire()
 	m := d.changes(slices.Concat(x.news, x.recent))
 	x.recent, x.news = x.news, nil
-	for id, t := range d.theirs {
-		if n.now-t.heard > departed {
-			delete(d.theirs, id)
+	d.theirs = slices.DeleteFunc(d.theirs, func(t *theirIndex) bool {
+		gone := n.now-t.heard > departed
+		if gone {
+			delete(d.byID, t.id)
 		}
-	}
+		return gone
+	})
 	if n.zone.Alone() {
 		d.pagesDue = false
 		return
 	}
-	for nb := range n.zone.Neighbours(n.now) {
-		if t := d.theirs[nb.ID]; t != nil && !t.inStep && (!d.choosy || nb.Warm) && len(m.Lacks) < maxLacks {
-			m.Lacks = append(m.Lacks, nb.ID)
+	for _, t := range d.theirs {
+		if !t.inStep && len(m.Lacks) < maxLacks && n.zone.Linked(t.id) && (!d.choosy || n.zone.Warm(n.now, t.id)) {
+			m.Lacks = append(m.Lacks, t.id)
 		}
 	}
 	if d.pagesDue && n.now >= d.pagesAfter {
@@ -165,23 +169,27 @@ func (d *digests) sendPages() {
 }
 
 func (d *digests) receive(from wire.NodeID, m *wire.Digest) {
-	n, t := d.n, d.theirs[from]
+	n, t := d.n, d.byID[from]
 	if t == nil {
 		if len(d.theirs) >= maxProfiles/4 {
 			n.drop("too many indexes")
 			return
 		}
-		t = new(theirIndex)
-		d.theirs[from], d.pagesDue = t, d.pagesDue || !d.choosy // a newcomer needs ours too
+		t = &theirIndex{id: from}
+		d.theirs, d.byID[from] = append(d.theirs, t), t
+		d.pagesDue = d.pagesDue || !d.choosy // a newcomer needs ours too
 	}
-	if m.Page {
-		t.clearRange(m.First, m.Last)
-	}
-	for _, p := range m.Remove {
-		t.remove(p)
-	}
-	for _, p := range m.Add {
-		t.add(p)
+	switch {
+	case t.inStep && t.sum == m.Sum: // a repeat, or pages for somebody else
+	case m.Page:
+		t.replace(m.First, m.Last, m.Add)
+	default:
+		for _, p := range m.Remove {
+			t.remove(p)
+		}
+		for _, p := range m.Add {
+			t.add(p)
+		}
 	}
 	t.inStep, t.partial, t.heard = t.sum == m.Sum, m.Partial, n.now
 	if slices.Contains(m.Lacks, n.cfg.ID) && n.now >= d.pagesAfter {
@@ -192,9 +200,19 @@ func (d *digests) receive(from wire.NodeID, m *wire.Digest) {
 
 // lists reports whether a neighbour's index has an object, and whether it would if the neighbour did.
 func (d *digests) lists(id wire.NodeID, p wire.Print) (listed, sure bool) {
-	t := d.theirs[id]
+	t := d.byID[id]
 	if t == nil {
 		return false, false
 	}
 	return t.has(p), t.inStep && !t.partial
+}
+
+// copies counts the neighbours that list an object.
+func (d *digests) copies(p wire.Print) (count int) {
+	for _, t := range d.theirs {
+		if t.has(p) && d.n.zone.Linked(t.id) {
+			count++
+		}
+	}
+	return count
 }

@@ -16,11 +16,15 @@ const maxIndexed = 8192
 type printSet struct {
 	prints []wire.Print // ascending
 	sum    uint16
+	sieve  sieve
 }
 
 func weight(p wire.Print) uint16 { return uint16((uint32(p) + 1) * 0x9e3779b1 >> 16) }
 
 func (s *printSet) has(p wire.Print) bool {
+	if !s.sieve.marked(p) {
+		return false
+	}
 	_, ok := slices.BinarySearch(s.prints, p)
 	return ok
 }
@@ -28,24 +32,43 @@ func (s *printSet) has(p wire.Print) bool {
 func (s *printSet) add(p wire.Print) {
 	if i, ok := slices.BinarySearch(s.prints, p); !ok && len(s.prints) < maxIndexed {
 		s.prints, s.sum = slices.Insert(s.prints, i, p), s.sum+weight(p)
+		s.sieve.mark(p)
 	}
 }
 
 func (s *printSet) remove(p wire.Print) {
 	if i, ok := slices.BinarySearch(s.prints, p); ok {
 		s.prints, s.sum = slices.Delete(s.prints, i, i+1), s.sum-weight(p)
+		s.sieve.clear(p)
+		for _, beside := range s.prints[max(i-1, 0):min(i+1, len(s.prints))] {
+			s.sieve.mark(beside)
+		}
 	}
 }
 
-// clearRange removes the prints from first to last.
-func (s *printSet) clearRange(first, last wire.Print) {
+// replace makes page the set's members from first to last, if it lies between them and fits.
+func (s *printSet) replace(first, last wire.Print, page []wire.Print) {
 	from, _ := slices.BinarySearch(s.prints, first)
 	to, _ := slices.BinarySearch(s.prints, last+1)
-	for _, p := range s.prints[from:to] {
-		s.sum -= weight(p)
+	if len(page) > 0 && (page[0] < first || page[len(page)-1] > last) {
+		return
 	}
-	s.prints = slices.Delete(s.prints, from, to)
+	s.prints = slices.Replace(s.prints, from, to, page...)
+	s.prints = s.prints[:min(len(s.prints), maxIndexed)]
+	s.sum, s.sieve = 0, sieve{}
+	for _, p := range s.prints {
+		s.sum += weight(p)
+		s.sieve.mark(p)
+	}
 }
+
+// sieve has a bit for each of 512 ranges of prints, set if a member may be in
+// it. It spares most searches of a small set.
+type sieve [8]uint64
+
+func (v *sieve) mark(p wire.Print)        { v[p>>21&7] |= 1 << (p >> 15 & 63) }
+func (v *sieve) clear(p wire.Print)       { v[p>>21&7] &^= 1 << (p >> 15 & 63) }
+func (v *sieve) marked(p wire.Print) bool { return v[p>>21&7]&(1<<(p>>15&63)) != 0 }
 
 // ownIndex lists the fresh objects of our cache, and what has changed of late.
 type ownIndex struct {

@@ -178,6 +178,7 @@ func TestAHopelessMissEndsWithinTwoSecondsAndSaysWhy(t *testing.T) {
 	if w.get("a", "y"); w.count("a seek") > 0 {
 		t.Errorf("searched again at once: %q", w.log)
 	}
+	w.get("z", "x") // hails, in vain
 	if r = w.get("z", "x", orStale); r.took > 0 || r.trail[0] != "No other device is in range" {
 		t.Errorf("alone, after %v: %q", r.took, r.trail)
 	}

@@ -34,6 +34,7 @@ type Node struct {
 	position *wire.Position
 
 	actions, drained []Action
+	room int // left in the last datagram
 
 	lastID  LookupID
 	lookups map[LookupID]*lookup
@@ -88,14 +89,16 @@ func (n *Node) send(to wire.NodeID, m wire.Message) { n.sendWithin(to, m, 0) }
 
 // sendWithin queues a message, in the last datagram if that goes the same way and has room.
 func (n *Node) sendWithin(to wire.NodeID, m wire.Message, reach float64) {
+	size := wire.Size(m) - wire.Size()
 	if len(n.actions) > 0 {
 		last := &n.actions[len(n.actions)-1]
-		if last.Kind == Send && last.To == to && last.Reach == reach && wire.Size(last.Messages...)+wire.Size(m)-1 <= wire.MaxDatagram {
-			last.Messages = append(last.Messages, m)
+		if last.Kind == Send && last.To == to && last.Reach == reach && size <= n.room {
+			last.Messages, n.room = append(last.Messages, m), n.room-size
 			return
 		}
 	}
-	n.actions = append(n.actions, Action{Kind: Send, To: to, Messages: append(make([]wire.Message, 0, 2), m), Reach: reach})
+	n.room = wire.MaxDatagram - wire.Size() - size
+	n.actions = append(n.actions, Action{Kind: Send, To: to, Messages: append(make([]wire.Message, 0, 3), m), Reach: reach})
 }
 
 func (n *Node) demand(key Key) { n.actions = append(n.actions, Action{Kind: Demand, Key: key}) }
@@ -131,7 +134,7 @@ func (n *Node) Tick(now time.Duration) {
 
 // Deadline is when Tick is next needed. It is cheap, and may be in the past.
 func (n *Node) Deadline() time.Duration {
-	next := min(n.zone.Deadline(), n.scheme.deadline())
+	next := n.zone.Deadline()
 	for _, l := range n.waiting {
 		next = min(next, l.deadline)
 	}

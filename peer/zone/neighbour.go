@@ -47,17 +47,7 @@ func (nb *neighbour) name() string {
 	return nb.links.Name
 }
 
-func (r *Router) search(id wire.NodeID) (int, bool) {
-	low, high := 0, len(r.neighbours)
-	for low < high { // by hand, since it runs for every message
-		if mid := (low + high) / 2; r.neighbours[mid].id < id {
-			low = mid + 1
-		} else {
-			high = mid
-		}
-	}
-	return low, low < len(r.neighbours) && r.neighbours[low].id == id
-}
+func (r *Router) search(id wire.NodeID) (int, bool) { return slices.BinarySearch(r.ids, id) }
 
 func (r *Router) neighbour(id wire.NodeID) *neighbour {
 	if i, ok := r.search(id); ok {
@@ -77,6 +67,7 @@ func (r *Router) hear(now time.Duration, id wire.NodeID) *neighbour {
 			r.cfg.Drop("too many neighbours")
 			return nil
 		}
+		r.ids = slices.Insert(r.ids, i, id)
 		past, _ := r.shunned.Peek(id)
 		r.neighbours = slices.Insert(r.neighbours, i, &neighbour{id: id, relays: true, battery: 100, interval: maxInterval, shunned: past.until})
 		r.Hurry(now)
@@ -97,25 +88,27 @@ func (r *Router) setTwoWay(now time.Duration, nb *neighbour, twoWay bool) {
 func (r *Router) expire(now time.Duration) {
 	r.nextExpiry = never
 	before := len(r.neighbours)
-	r.neighbours = slices.DeleteFunc(r.neighbours, func(nb *neighbour) bool {
-		if now >= nb.expires() {
-			r.noteLoss(now, nb)
-			return true
+	for i := before - 1; i >= 0; i-- {
+		if expires := r.neighbours[i].expires(); now >= expires {
+			r.remove(now, i)
+		} else {
+			r.nextExpiry = min(r.nextExpiry, expires)
 		}
-		r.nextExpiry = min(r.nextExpiry, nb.expires())
-		return false
-	})
+	}
 	if len(r.neighbours) < before {
-		r.outdated = true
 		r.reviewBases(now)
 	}
 }
 
-func (r *Router) noteLoss(now time.Duration, nb *neighbour) {
-	if nb.twoWay {
-		r.losses = [2]time.Duration{r.losses[1], now + 10*time.Minute}
+func (r *Router) remove(now time.Duration, i int) {
+	if r.neighbours[i].twoWay {
+		r.losses = [2]time.Duration{r.losses[1], now + restlessFor}
 	}
+	r.neighbours, r.ids, r.outdated = slices.Delete(r.neighbours, i, i+1), slices.Delete(r.ids, i, i+1), true
 }
+
+// restlessFor is how long the loss of a neighbour counts as recent.
+const restlessFor = 10 * time.Minute
 
 // Restless reports whether links have been breaking, so that any may have broken unnoticed.
 func (r *Router) Restless(now time.Duration) bool { return now < r.losses[0] }
@@ -125,9 +118,7 @@ func (r *Router) Restless(now time.Duration) bool { return now < r.losses[0] }
 func (r *Router) LinkFailed(now time.Duration, id wire.NodeID) {
 	r.Shun(now, id)
 	if i, ok := r.search(id); ok {
-		r.noteLoss(now, r.neighbours[i])
-		r.neighbours = slices.Delete(r.neighbours, i, i+1)
-		r.outdated = true
+		r.remove(now, i)
 		r.Hurry(now)
 	}
 }
@@ -192,6 +183,12 @@ type Neighbour struct {
 const keptConnection = 10 * time.Minute
 
 func (nb *neighbour) warm(now time.Duration) bool { return nb.used > 0 && now-nb.used < keptConnection }
+
+// Warm reports whether a connection to a neighbour is likely to be open.
+func (r *Router) Warm(now time.Duration, id wire.NodeID) bool {
+	nb := r.neighbour(id)
+	return nb != nil && nb.warm(now)
+}
 
 // Neighbours yields the two-way neighbours, by id.
 func (r *Router) Neighbours(now time.Duration) func(yield func(Neighbour) bool) {
