@@ -94,8 +94,8 @@ func (p plain) fromServer(l *lookup, reply wire.Reply) bool {
 	return m.Base
 }
 
-func (s ccn) tick(hello bool) {
-	if hello && s.position != nil {
+func (s ccn) hello() {
+	if s.position != nil {
 		s.send(wire.Broadcast, s.position)
 	}
 }

@@ -34,7 +34,7 @@ type Node struct {
 	position *wire.Position
 
 	actions, drained []Action
-	room int // left in the last datagram
+	room             int // left in the last datagram
 
 	lastID  LookupID
 	lookups map[LookupID]*lookup
@@ -128,7 +128,9 @@ func (n *Node) Receive(now time.Duration, from wire.NodeID, m wire.Message) {
 // Tick does what is due. Calling it early is harmless.
 func (n *Node) Tick(now time.Duration) {
 	n.now = now
-	n.scheme.tick(n.zone.Tick(now))
+	if n.zone.Tick(now) {
+		n.scheme.hello()
+	}
 	n.wake(func(l *lookup) bool { return l.deadline <= now })
 }
 

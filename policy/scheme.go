@@ -36,9 +36,8 @@ type scheme interface {
 	receive(from wire.NodeID, m wire.Message)
 	stored(key Key, h Holding)
 	evicted(key Key)
-	// tick does what is due. hello says that one has just been queued.
-	tick(hello bool)
-	deadline() time.Duration
+	// hello may add messages to the one that has just been queued.
+	hello()
 	// copies counts the neighbours known to hold an object.
 	copies(key Key) int
 }
@@ -109,8 +108,7 @@ func (plain) returned(*Relay, wire.Reply) bool             { return false }
 func (plain) receive(wire.NodeID, wire.Message)            {}
 func (plain) stored(Key, Holding)                          {}
 func (plain) evicted(Key)                                  {}
-func (plain) tick(bool)                                    {}
-func (plain) deadline() time.Duration                      { return Never }
+func (plain) hello()                                       {}
 func (plain) copies(Key) int                               { return 0 }
 
 // maxLocations bounds the tables that the papers size for every object there is.

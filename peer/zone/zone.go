@@ -44,8 +44,8 @@ type Router struct {
 	base, relays bool
 	battery      uint8
 
-	neighbours []*neighbour // by id
-	ids []wire.NodeID // theirs, side by side, since each message looks one up
+	neighbours []*neighbour  // by id
+	ids        []wire.NodeID // theirs, side by side, since each message looks one up
 	nextExpiry time.Duration
 	losses     [2]time.Duration // until when the last two losses of a neighbour count as recent
 	shunned    *simplelru.LRU[wire.NodeID, shunning]

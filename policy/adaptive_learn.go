@@ -1,0 +1,113 @@
+package policy
+
+import (
+	"slices"
+	"time"
+
+	"hopcache/peer/wire"
+	"hopcache/peer/zone"
+)
+
+// This is how adaptive learns who holds what, tells others, and uses that as a relay.
+
+func (s *adaptive) accepted(l *lookup, reply wire.Reply, h Holding) bool {
+	s.learnPeers(reply)
+	if !l.Cacheable || h.TTL <= 0 {
+		return true
+	}
+	s.odds.weigh(h.Size)
+	if l.gambled && l.source.Kind == FromCache {
+		s.odds.count(true)
+	}
+	if l.Offset == 0 { // peers can read it as it arrives
+		s.list(l.Key, min(h.TTL, promiseLife), h.Size, l.claimed && l.atOrigin())
+	}
+	return true
+}
+
+func (s *adaptive) stored(key Key, h Holding) {
+	if h.TTL > 0 {
+		s.list(key, h.TTL, h.Size, false)
+	}
+}
+
+// list puts an object in our index, and tells the neighbours unless they know.
+func (s *adaptive) list(key Key, ttl time.Duration, size int64, known bool) {
+	if s.digests.own.list(key, later(s.now, ttl)) && !known && s.serving &&
+		(size >= smallObject || size < 0 || s.pushes.take(s.now, pushInterval, pushBurst)) {
+		s.digests.push()
+	}
+}
+
+func (s *adaptive) evicted(key Key) {
+	if x := &s.digests.own; !x.unlist(key) && x.unlisted > 1 {
+		x.unlisted-- // only a scan can tell that the last has gone
+	}
+}
+
+func (s *adaptive) missed(key Key, node wire.NodeID) {
+	if seen, ok := s.sightings.Peek(key); ok && seen.node == node {
+		s.sightings.Remove(key)
+	}
+}
+
+func (s *adaptive) queried(from wire.NodeID, q *wire.Query) bool {
+	key, origin := q.Want.Key, q.Origin(from)
+	s.demand(key)
+	if !q.Claim {
+		return true
+	}
+	// Among claims made together, the lowest id's is the one that stands.
+	if seen, ok := s.sightings.Peek(key); !ok || origin < seen.node || seen.until < s.now+sightingLife-promiseLife {
+		s.sightings.Add(key, sighting{node: origin, until: s.now + sightingLife})
+	}
+	path := s.zone.Back(from, &q.Flood)[1:]
+	for _, l := range s.byKey[key] {
+		if h := (holder{node: origin, path: path, hops: len(path), capacity: 1, fetching: true}); !l.stale && l.add(h) {
+			l.found(h)
+		}
+	}
+	return true
+}
+
+func (*adaptive) intercepts() bool { return true }
+
+// passing turns a fetch aside to a neighbour that lists the object, if that is nearer than its target.
+func (s *adaptive) passing(f *wire.Fetch, remaining int) (wire.NodeID, bool) {
+	if f.Target == s.cfg.ID && !f.Base { // we may have given way to another's claim
+		for _, l := range s.byKey[f.Want.Key] {
+			if l.claimed && l.state == trying && l.source.Kind == FromCache {
+				return l.source.Node, true
+			}
+		}
+	}
+	if remaining < 2 || !f.Base {
+		return 0, false
+	}
+	var best zone.Neighbour
+	for nb := range s.listers(f.Want.Key, remaining) {
+		if (best.ID == 0 || nb.Battery > best.Battery) && !slices.Contains(f.Trail, nb.ID) {
+			best = nb
+		}
+	}
+	return best.ID, best.ID != 0
+}
+
+func (s *adaptive) returned(r *Relay, reply wire.Reply) bool {
+	s.sightings.Add(r.came.Want.Key, sighting{node: r.came.Trail[0], until: s.now + min(reply.TTL, sightingLife)})
+	// Among nodes that move, a copy that costs no transfer is worth its space.
+	return s.zone.Restless(s.now)
+}
+
+func (s *adaptive) receive(from wire.NodeID, m wire.Message) {
+	if m, ok := m.(*wire.Digest); ok {
+		s.digests.receive(from, m)
+	}
+}
+
+func (s *adaptive) hello() {
+	s.digests.choosy = !s.zone.IsBase() && s.needsWarm(s.zone.BaseHops())
+	s.digests.hello()
+}
+
+func (s *adaptive) copies(key Key) int { return s.digests.copies(wire.PrintOf(key)) }
