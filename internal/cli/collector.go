@@ -10,7 +10,7 @@ import (
 // The heap may grow between collections by the larger of these.
 const (
 	leastHeadroom        = 14 << 20
-	leastHeadroomPercent = 50
+	leastHeadroomPercent = 30
 )
 
 // tuneCollector replaces Go's rule of doubling the heap, which collects
