@@ -22,8 +22,8 @@ import (
 )
 
 type options struct {
-	runs, requests, objects int
-	duration, settle, idle  time.Duration
+	runs, requests         int
+	duration, settle, idle time.Duration
 }
 
 type row struct {
@@ -46,8 +46,7 @@ func main() {
 	traces := flag.Bool("traces", false, "instead, replay the trace files that follow (CSV: seconds,object_id,bytes)")
 	flag.IntVar(&o.runs, "runs", 5, "runs of each contestant, in turn; the median is reported")
 	flag.DurationVar(&o.duration, "duration", 5*time.Second, "length of a run of hits or relay, in whole seconds")
-	flag.IntVar(&o.requests, "requests", 1000, "requests in a run of neighbour, miss or scale")
-	flag.IntVar(&o.objects, "objects", 100_000, "objects in the larger store of scale; the smaller has a tenth")
+	flag.IntVar(&o.requests, "requests", 2000, "requests in a run of neighbour, miss or scale")
 	flag.DurationVar(&o.settle, "settle", 2*time.Minute, "time for idle nodes to slow their hellos")
 	flag.DurationVar(&o.idle, "idle", 2*time.Minute, "time for which idle nodes are then watched")
 	flag.Parse()
@@ -61,8 +60,6 @@ func main() {
 		err = errors.New("--traces and file names go together, after any other flag")
 	case o.runs < 1 || o.requests < 1 || o.duration < time.Second || o.idle < time.Second || o.settle < 0:
 		err = errors.New("--runs and --requests must be at least 1, and --duration and --idle at least 1s")
-	case o.objects < 10*leastObjects:
-		err = fmt.Errorf("--objects must be at least %d", 10*leastObjects)
 	}
 	if err != nil {
 		fmt.Fprintln(os.Stderr, "bench:", err)

@@ -12,13 +12,13 @@ import (
 	"hopcache/internal/testnet"
 )
 
-// A store holds one object for each 4 KiB of its limit, but at least 4,096.
-// So a limit can be chosen at which it is full with a given number.
 const (
-	spacePerObject = 4 << 10
-	leastObjects   = 4096
+	few, many      = 10_000, 100_000 // objects; even few do not all fit in memory
+	popularObjects = 1000            // these do
 	scaleObject    = 1 << 10
-	popularObjects = 1000 // few enough to stay in memory
+	// A store holds one object for each 4 KiB of its limit, so a limit can be
+	// chosen at which it is full with a given number.
+	spacePerObject = 4 << 10
 )
 
 // A fullStore is a node that holds as many objects as it can, and has a neighbour.
@@ -59,9 +59,8 @@ func atRandom(random *rand.Rand, from []object, n int) []object {
 
 // scale compares two full stores, one with ten times the objects of the other.
 func scale(t testnet.T, o options) (results []result) {
-	few := o.objects / 10
-	stores := []*fullStore{startFullStore(t, o.objects), startFullStore(t, few)}
-	large := fmt.Sprintf(", %d objects", o.objects)
+	stores := []*fullStore{startFullStore(t, many), startFullStore(t, few)}
+	large := fmt.Sprintf(", %d objects", many)
 
 	var peak int64
 	stop := func(s *fullStore) {
