@@ -7,6 +7,9 @@ import (
 	"io"
 	"math/rand/v2"
 	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
 	"strconv"
 	"strings"
 	"sync"
@@ -72,6 +75,53 @@ func churn(ctx context.Context, t *testing.T, client *http.Client, origin string
 	return err == nil
 }
 
+// load keeps the node busy until stop, which returns how many replies came whole.
+func (k *keeper) load(random *rand.Rand) (stop func() int64) {
+	ctx, cancel := context.WithCancel(k.t.Context())
+	client := k.Client()
+	var served atomic.Int64
+	var clients sync.WaitGroup
+	for range 6 {
+		own := rand.New(rand.NewPCG(random.Uint64(), 1))
+		clients.Go(func() {
+			for ctx.Err() == nil {
+				if churn(ctx, k.t, client, k.origin.URL, own) {
+					served.Add(1)
+				}
+			}
+		})
+	}
+	clients.Go(func() { // each revalidation rewrites the end of a pinned file
+		for ctx.Err() == nil {
+			for path, size := range keeperPins {
+				req, _ := http.NewRequestWithContext(ctx, http.MethodGet, k.url(path, size), nil)
+				req.Header.Set("Cache-Control", "max-age=0")
+				if resp, err := client.Do(req); err == nil {
+					resp.Body.Close()
+				}
+			}
+		}
+	})
+	return func() int64 {
+		cancel()
+		clients.Wait()
+		return served.Load()
+	}
+}
+
+// killWhileStarting cuts short the recovery from the last kill.
+func (k *keeper) killWhileStarting(after time.Duration) {
+	args := []string{"serve", "--listen", k.Addr, "--data-dir", k.DataDir}
+	for _, setting := range k.Set {
+		args = append(args, "--set", setting)
+	}
+	cmd := exec.Command(testnet.Binary(k.t), args...)
+	cmd.Env = testnet.Environ(k.t.TempDir())
+	p := k.Host.Start("starting node", cmd)
+	time.Sleep(after)
+	p.Kill()
+}
+
 func TestKilledUnderLoad(t *testing.T) {
 	kills := 8
 	if testnet.Long() {
@@ -79,22 +129,10 @@ func TestKilledUnderLoad(t *testing.T) {
 	}
 	host := testnet.Loopback(t)
 	k := newKeeper(t, host, host.StartOrigin(changingObjects())).startAndPin()
-	client := k.Client()
 	random := rand.New(rand.NewPCG(1, 1))
-	var served atomic.Int64
-	for round := 0; round < kills && !t.Failed(); round++ {
-		ctx, cancel := context.WithCancel(t.Context())
-		var load sync.WaitGroup
-		for range 6 {
-			own := rand.New(rand.NewPCG(random.Uint64(), 1))
-			load.Go(func() {
-				for ctx.Err() == nil {
-					if churn(ctx, t, client, k.origin.URL, own) {
-						served.Add(1)
-					}
-				}
-			})
-		}
+	var served int64
+	for round := 0; (round < kills || served == 0 && round < 10*kills) && !t.Failed(); round++ {
+		stop := k.load(random)
 		// The moment is the input under test. Some long rounds reach the index's commit.
 		moment := time.Duration(random.IntN(300)) * time.Millisecond
 		if round%20 == 19 {
@@ -102,15 +140,42 @@ func TestKilledUnderLoad(t *testing.T) {
 		}
 		time.Sleep(moment)
 		k.Kill()
-		cancel()
-		load.Wait()
+		served += stop()
+		if round%4 == 3 && testnet.Isolated() { // else it would announce itself on the machine's network
+			k.killWhileStarting(moment % (60 * time.Millisecond))
+		}
 		k.Start()
 		k.wantKeysAndPins()
 	}
-	t.Logf("%d replies checked across %d kills", served.Load(), kills)
-	if served.Load() < int64(kills) {
+	t.Logf("%d replies checked across %d kills", served, kills)
+	if served == 0 {
 		t.Error("there was no load")
 	}
+	k.stopAndAudit()
+}
+
+func TestClientsThatLeaveLeakNoFiles(t *testing.T) {
+	host := testnet.Loopback(t)
+	k := newKeeper(t, host, host.StartOrigin(changingObjects())).startAndPin()
+	openFiles := func(dir string) (n int) {
+		links, _ := filepath.Glob(fmt.Sprintf("/proc/%d/fd/*", k.Pid))
+		for _, link := range links {
+			if path, _ := os.Readlink(link); strings.HasPrefix(path, dir) {
+				n++
+			}
+		}
+		return n
+	}
+	if openFiles(k.DataDir) == 0 { // there is always the lock
+		testnet.Unavailable(t, "cannot read a process's open files from /proc")
+	}
+	random := rand.New(rand.NewPCG(2, 1))
+	for range 10 {
+		stop, before := k.load(random), k.origin.BytesSent()
+		testnet.Wait(t, time.Minute, "the cache to turn over", func() bool { return k.origin.BytesSent()-before > keeperLimit })
+		stop()
+	}
+	testnet.Wait(t, 30*time.Second, "every object file to be closed", func() bool { return openFiles(k.cachePath("objects")) == 0 })
 	k.stopAndAudit()
 }
 

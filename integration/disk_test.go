@@ -1,7 +1,6 @@
 package integration
 
 import (
-	"bytes"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -104,7 +103,8 @@ func (k *keeper) wantKeysAndPins() {
 		k.t.Fatal("the keys have changed")
 	}
 	for path, size := range keeperPins {
-		k.get(path, size, "local")
+		k.Curl(k.url(path, size), "--header", "Cache-Control: only-if-cached, max-stale").
+			Want(k.t, 200, "local").WantBody(k.t, testnet.Body(path, size))
 	}
 }
 
@@ -163,11 +163,7 @@ func TestDamagedCacheIsFetchedAgain(t *testing.T) {
 		for _, size := range sizes {
 			path := fmt.Sprint("/", size)
 			before := k.origin.Hits(path)
-			// Damage that is found in mid-body may cut that one reply, but never alter it.
-			if r := k.Curl(k.url(path, size)); !bytes.HasPrefix(testnet.Body(path, size), r.Body) || r.OK() && len(r.Body) != size {
-				t.Fatalf("after %s, wrong bytes: %v", damage.name, r)
-			}
-			k.get(path, size, "")
+			k.get(path, size, "") // even damage found in mid-body is mended, under the ETag
 			if k.origin.Hits(path) == before {
 				t.Errorf("%s went unnoticed in %s", damage.name, path)
 			}
