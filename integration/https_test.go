@@ -48,12 +48,12 @@ func TestCaptureShowsNothingInClear(t *testing.T) {
 	for _, kind := range []string{"host", "path", "cookie", "new cookie", "upload", "body"} {
 		secrets[kind] = strings.ToLower(rand.Text())
 	}
+	path, body, newCookie := "/"+secrets["path"], []byte(secrets["body"]), "new="+secrets["new cookie"]
 	site := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Cache-Control", "public, max-age=600")
-		w.Header().Set("Set-Cookie", "new="+secrets["new cookie"])
-		fmt.Fprint(w, secrets["body"])
+		w.Header().Set("Set-Cookie", newCookie)
+		_, _ = w.Write(body)
 	})
-	path, body := "/"+secrets["path"], []byte(secrets["body"])
 	url := "http://" + secrets["host"] + ".test" + path
 	cookie, upload := []string{"--cookie", "id=" + secrets["cookie"]}, []string{"--data", secrets["upload"]}
 	visible := func(frames [][]byte) (kinds []string) {
