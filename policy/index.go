@@ -136,7 +136,7 @@ func (h expiryHeap) Swap(i, j int) {
 }
 
 func (h *expiryHeap) Push(x any) {
-	e := x.(*indexed) //nolint:errcheck,forcetypeassert // only list pushes
+	e := x.(*indexed) //nolint:forcetypeassert // only list pushes
 	e.at, *h = len(*h), append(*h, e)
 }
 
