@@ -103,13 +103,14 @@ func TestGuestsShareOnlyWhatIsPublic(t *testing.T) {
 		"/": 200, "/setup": 200, "/proxy.pac": 200, "/healthz": 200, "/metrics": 200, "/api/status": 200, "/api/series": 200,
 		"/api/requests": 403, "/api/cache": 403, "/api/prefetch": 403,
 	} {
-		direct := ben.Curl(address + path).Want(t, want, "")
+		direct := ben.Curl(address+path).Want(t, want, "")
 		for _, r := range []*testnet.Response{direct, get(ben, address+path), get(ben, node.URL()+path), get(ben, node.URL()+path, "--proxytunnel")} {
 			if text := string(r.Body); strings.Contains(text, "/secret") || strings.Contains(text, radio.Addr(ann)) || strings.Contains(text, "sesame") || want != 200 && r.OK() {
 				t.Errorf("a guest got %s: %s", r.URL, text)
 			}
 		}
 	}
+	get(ben, address+"/setup").Want(t, 200, "") // a manual proxy setting sends even this through the proxy
 	ben.Curl(address+"/api/purge", "--json", `{"all":true}`).Want(t, 403, "")
 	get(ben, origin.URL+"/public").Want(t, 200, "local")
 }

@@ -92,7 +92,7 @@ func examineStopped(cmd *cobra.Command, flags *nodeFlags) ([]console.Finding, er
 	if err != nil {
 		return nil, fmt.Errorf("doctor needs a temporary directory: %w", err)
 	}
-	defer os.RemoveAll(dir) //nolint:errcheck // it holds an empty cache
+	defer os.RemoveAll(dir)
 	cfg.Node.DataDir, cfg.Peer.GroupKey = dir, &key
 	cfg.Proxy = config.Proxy{Listen: "127.0.0.1:0", MaxConnections: cfg.Proxy.MaxConnections}
 	cfg.HTTPS.Intercept, cfg.Prefetch.Pin = nil, nil
