@@ -105,7 +105,7 @@ func TestDetect(t *testing.T) {
 }
 
 func TestSitemapBombIsCutOff(t *testing.T) {
-	bomb := gzipped("<urlset><loc>/first</loc>") + strings.Repeat(gzipped(strings.Repeat("\x00", 1<<20)), 10_000)
+	bomb := gzipped("<urlset><loc>/first</loc><>") + strings.Repeat(gzipped(strings.Repeat("\x00", 1<<20)), 10_000)
 	if found := extract(t, SitemapFile, base, "", []byte(bomb)); len(found) != 1 {
 		t.Errorf("got %v from the start of 10 GiB, want its one link", found)
 	}
