@@ -3,7 +3,9 @@ package proxy
 import (
 	"errors"
 	"net/http"
+	"slices"
 	"strconv"
+	"strings"
 	"time"
 
 	"hopcache/internal/store"
@@ -69,6 +71,10 @@ func (p *Proxy) describe(x *exchange, status int, header http.Header, r *reply) 
 		x.refusal = "the site answered " + strconv.Itoa(status)
 		return nil
 	}
+	if pinned && p.looksLikePortal(x, status, header) {
+		x.refusal = "the answer looks like a login portal's, so the pinned copy stays"
+		return nil
+	}
 	meta := &store.Meta{
 		URL: x.url, Variant: r.variant, Status: status, Header: httpcache.StoredHeader(status, header),
 		Age: r.age(), Lifetime: lifetime, Share: !x.rule.NeverShare,
@@ -85,6 +91,20 @@ func (p *Proxy) describe(x *exchange, status int, header http.Header, r *reply) 
 		meta.Lifetime = 0 // it was modified while this reply was under way
 	}
 	return meta
+}
+
+// looksLikePortal reports whether a response would replace a good copy by a
+// temporary redirect to another host, or by a page where there was none.
+// Without uplink.probe_url, that is all there is to go by.
+func (p *Proxy) looksLikePortal(x *exchange, status int, header http.Header) bool {
+	to, err := x.req.URL.Parse(header.Get("Location"))
+	away := httpcache.IsRedirect(status) && status != http.StatusMovedPermanently && status != http.StatusPermanentRedirect &&
+		err == nil && !strings.EqualFold(to.Hostname(), x.host)
+	page := status == http.StatusOK && httpcache.IsHTML(header)
+	return !x.secure && slices.ContainsFunc(p.cfg.Store.Lookup(x.id), func(e *store.Entry) bool {
+		old := e.Meta()
+		return e.Complete() && old.Status == http.StatusOK && (away || page && !httpcache.IsHTML(old.Header))
+	})
 }
 
 // supersede drops our copies when the origin has replaced them with something

@@ -78,6 +78,29 @@ func TestAPinServesEveryBrowserOffline(t *testing.T) {
 	}
 }
 
+func TestAPortalDoesNotReplaceAPin(t *testing.T) {
+	r := single(startNode(t, "a"))
+	s := r.site(t, func(w http.ResponseWriter, req *http.Request, hit int) {
+		switch hit {
+		case 1:
+			text("Content-Type: image/png")(w, req, hit)
+		case 2:
+			http.Redirect(w, req, "http://portal.invalid/", http.StatusFound)
+		default:
+			text("Content-Type: text/html")(w, req, hit)
+		}
+	})
+	if err := r.a.cfg.Store.Pin("site", must(r.a.ID(s.URL+s.path))); err != nil {
+		t.Fatal(err)
+	}
+	s.first().want(200, "v1")
+	r.pass(time.Hour)
+	s.first().wantStatus(302)
+	s.first().want(200, "v3")
+	s.stop()
+	s.first().want(200, "v1")
+}
+
 func TestPatterns(t *testing.T) {
 	for _, c := range []struct {
 		pattern, url string
