@@ -67,7 +67,7 @@ func openFrame(frame []byte, kind byte, off int64, serial uint64) ([]byte, error
 
 func readFull(f io.ReaderAt, p []byte, pos int64) error {
 	if n, err := f.ReadAt(p, pos); n < len(p) {
-		return fmt.Errorf("%w: reading at byte %d: %v", ErrDamaged, pos, err) //nolint:errorlint // a short file must not pass for the body's io.EOF
+		return fmt.Errorf("%w: reading at byte %d: %v", ErrDamaged, pos, err) // not wrapped: a short file must not pass for the body's io.EOF
 	}
 	return nil
 }
