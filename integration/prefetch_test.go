@@ -22,9 +22,10 @@ import (
 
 // tourSite sends no cache headers and no validators, as many small sites do.
 type tourSite struct {
-	mu    sync.Mutex
-	files map[string]string
-	hang  string // a path that is never answered
+	mu     sync.Mutex
+	files  map[string]string
+	hang   string // a path that is never answered
+	portal string // where every request is sent instead, if set
 }
 
 var tourFiles = map[string]string{
@@ -55,11 +56,13 @@ func (s *tourSite) edit(change func()) {
 func (s *tourSite) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	s.mu.Lock()
 	body, found := s.files[r.URL.Path]
-	hang := s.hang == r.URL.Path
+	hang, portal := s.hang == r.URL.Path, s.portal
 	s.mu.Unlock()
 	switch {
 	case hang:
 		<-r.Context().Done()
+	case portal != "":
+		http.Redirect(w, r, portal, http.StatusFound)
 	case strings.HasPrefix(r.URL.Path, "/other/"):
 		testnet.Objects.ServeHTTP(w, r)
 	case !found:
@@ -173,6 +176,20 @@ func TestScheduledRefresh(t *testing.T) {
 	if out := mustCLI(t, a, "ls", "--pinned"); !strings.Contains(out, "new.png") || !strings.Contains(out, "text.woff2") || strings.Contains(out, "film.mp4") {
 		t.Errorf("want the site's present files pinned, and no others:\n%s", out)
 	}
+}
+
+func TestPinSurvivesAPortal(t *testing.T) {
+	t.Parallel()
+	host, site := testnet.Loopback(t), newTourSite()
+	origin, portal := host.StartOrigin(site), host.StartOrigin(newTourSite())
+	a := host.StartNode("a")
+	mustCLI(t, a, "prefetch", "--pin", origin.URL+"/tour/")
+	site.edit(func() { site.portal = strings.Replace(portal.URL, "127.0.0.1", "localhost", 1) + "/tour/unlinked.html" })
+	out, _ := a.CLI("prefetch", "--pin", origin.URL+"/tour/")
+	wantInOutput(t, out, "the old copies are kept")
+	origin.Stop()
+	a.Curl(origin.URL+"/tour/").Want(t, 200, "local").WantBody(t, []byte(tourFiles["/tour/"]))
+	wantInOutput(t, mustCLI(t, a, "ls", "--pinned"), "film.mp4", "text.woff2")
 }
 
 func TestPinThatCannotFit(t *testing.T) {

@@ -17,8 +17,12 @@ import (
 	"hopcache/internal/datadir"
 )
 
-// errNotRunning is wrapped by a call that found no node at the address.
-var errNotRunning = errors.New("no hopcache is running")
+var (
+	// errNotRunning is wrapped by a call that found no node at the address.
+	errNotRunning = errors.New("no hopcache is running")
+	// errHungUp is wrapped by a call whose connection was closed with no answer.
+	errHungUp = errors.New("it hung up")
+)
 
 // apiClient calls the API of a running node.
 type apiClient struct {
@@ -77,8 +81,12 @@ func (c *apiClient) call(ctx context.Context, method, path string, in, out any) 
 	req.Header.Set("Content-Type", "application/json")
 	resp, err := c.http.Do(req)
 	if err != nil {
-		if op, ok := errors.AsType[*net.OpError](err); ok && op.Op == "dial" && ctx.Err() == nil {
+		switch op, broken := errors.AsType[*net.OpError](err); {
+		case ctx.Err() != nil:
+		case broken && op.Op == "dial":
 			return fmt.Errorf("%w at %s; start it with `hopcache serve`, or name another with --listen", errNotRunning, c.addr)
+		case broken, errors.Is(err, io.EOF):
+			return fmt.Errorf("asking the node at %s: %w", c.addr, errHungUp)
 		}
 		return fmt.Errorf("asking the node at %s: %w", c.addr, errors.Unwrap(err))
 	}

@@ -165,7 +165,7 @@ func follow(cmd *cobra.Command, client *apiClient, req prefetch.Request) (job pr
 			return job, cmp.Or(err, fmt.Errorf("stopped after %s; run the same command to resume", english.Plural(job.Files, "file", "")))
 		case <-time.After(wait):
 		}
-		if err := client.call(ctx, http.MethodGet, path, nil, &job); errors.Is(err, errNotRunning) {
+		if err := client.call(ctx, http.MethodGet, path, nil, &job); errors.Is(err, errNotRunning) || errors.Is(err, errHungUp) {
 			return job, errors.New("the node has stopped; it takes this job up again when it starts")
 		} else if err != nil {
 			return job, err
