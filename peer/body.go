@@ -151,7 +151,7 @@ func send(st *mux.Stream, head []byte, source io.Reader, length int64) error {
 			held += n
 			total += int64(n)
 		}
-		end := err == io.EOF //nolint:errorlint // a wrapped EOF is a cut
+		end := err == io.EOF // a wrapped EOF is a cut
 		if held > 0 || end {
 			if _, err := st.Send(buf[:held], end); err != nil || end {
 				return err

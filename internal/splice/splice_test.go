@@ -58,7 +58,7 @@ func TestEndWithoutHalfCloseEndsBoth(t *testing.T) {
 		go Join(a, b, time.Hour)
 		start := time.Now()
 		server.Close()
-		if _, err := client.Read(make([]byte, 1)); err != io.EOF || time.Since(start) != 0 {
+		if _, err := client.Read(make([]byte, 1)); !errors.Is(err, io.EOF) || time.Since(start) != 0 {
 			t.Errorf("%v after %v, want EOF at once", err, time.Since(start))
 		}
 	})
