@@ -179,7 +179,7 @@ func (c *crowd) usage(name string) [3]float64 {
 }
 
 // The last node is killed and restarted, so that the others keep meeting new
-// ids. The caches are small, so that they are full before the comparison begins.
+// ids; its own requests may fail then. The caches are small, so that they are full before the comparison begins.
 func TestSoak(t *testing.T) {
 	if *soakFor < time.Minute {
 		t.Skip("run it with -soak 15m, or a minute at least")
@@ -210,7 +210,9 @@ func TestSoak(t *testing.T) {
 			}
 			what := []string{"goroutines", "descriptors", "resident KiB"}[kind]
 			t.Logf("%s: median %s in each quarter: %v %v %v %v", name, what, median(0), median(1), median(2), median(3))
-			if median(3) > median(1)+slack {
+			// The heap takes minutes to grow to the size at which it is collected.
+			settled := what != "resident KiB" || *soakFor >= 10*time.Minute
+			if settled && median(3) > median(1)+slack {
 				t.Errorf("%s: %s grew", name, what)
 			}
 		}

@@ -42,6 +42,21 @@ func TestNeighbourHitsShareOneConnection(t *testing.T) {
 	}
 }
 
+func TestANewConnectionReplacesAnAbandonedOne(t *testing.T) {
+	t.Parallel()
+	nodes := group(t, "a", "b")
+	a, b := nodes[0], nodes[1]
+	old, err := a.dial(b.id)
+	check(t, err)
+	b.wait("the connection", func() bool { return b.Status().Connections == 1 })
+	b.pool.mu.Lock()
+	b.pool.sessions[0].since = time.Now().Add(-time.Minute)
+	b.pool.mu.Unlock()
+	_, err = a.dial(b.id)
+	check(t, err)
+	b.wait("the old one to be closed", func() bool { return old.Err() != nil && b.Status().Connections == 1 })
+}
+
 func TestCloseEndsWhatIsUnderWay(t *testing.T) {
 	t.Parallel()
 	nodes := group(t, "a", "b")

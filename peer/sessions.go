@@ -39,6 +39,7 @@ type session struct {
 	*mux.Session
 	neighbour     wire.NodeID
 	local, remote netip.Addr
+	since         time.Time
 	blamed        sync.Once // a broken session is one link failure, not one for each stream
 }
 
@@ -197,6 +198,7 @@ func (n *Network) handshake(ctx context.Context, c net.Conn, want wire.NodeID) (
 		return nil, err
 	}
 	s := &session{neighbour: wire.NodeID(seal.PeerID(conn)), local: addrOf(c.LocalAddr()), remote: addrOf(c.RemoteAddr())}
+	s.since = time.Now()
 	s.Session = mux.New(conn, under, mux.Config{
 		Dialled: want != 0,
 		Ping:    func() bool { return n.link.Ping(s.neighbour) },
@@ -227,7 +229,10 @@ func (n *Network) keep(s *session) error {
 	kept := 1
 	for _, old := range slices.Backward(p.sessions) {
 		if old.neighbour == s.neighbour {
-			if kept++; kept > maxSessionsPerNeighbour {
+			// Unless two dials have crossed, a new connection means that one end
+			// gave the old one up, perhaps out of the other's hearing.
+			abandoned := s.since.Sub(old.since) > 2*dialTimeout && old.Streams() == 0
+			if kept++; abandoned || kept > maxSessionsPerNeighbour {
 				old.Close(errClosed)
 			}
 		}
