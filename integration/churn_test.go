@@ -197,8 +197,10 @@ func TestSoak(t *testing.T) {
 		}
 	})
 	for _, name := range steady {
-		// A connection to each other node and a few transfers are not a leak.
-		for kind, slack := range []float64{15, 15, 4 << 10} {
+		// A connection to each other node and a few transfers are not a leak. Nor
+		// are the 6 MiB that a node gains while its popularity history fills, which
+		// takes more objects than a soak brings.
+		for kind, slack := range []float64{15, 15, 6 << 10} {
 			median := func(quarter int) float64 {
 				var values []float64
 				all := samples[name]
