@@ -98,7 +98,7 @@ func (r *Report) SVG(panels []string) ([]byte, error) {
 <rect width="100%%" height="100%%" fill="#fff"/>
 <text x="12" y="20">%[4]s</text>
 %[5]s</svg>
-`, width, height, ink, html.EscapeString(r.caption()), c.String()), nil
+`, width, height, ink, html.EscapeString(r.Caption()), c.String()), nil
 }
 
 func (r *Report) bars(c *canvas, f figure, height float64) {

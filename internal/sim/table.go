@@ -64,8 +64,8 @@ func (r *Report) rows() [][]string {
 	return rows
 }
 
-// caption says what was run.
-func (r *Report) caption() string {
+// Caption says what was run.
+func (r *Report) Caption() string {
 	name := strings.Join(append([]string{r.Scenario}, r.Changes...), ", ")
 	if r.Runs == 1 {
 		return fmt.Sprintf("%s: simulated, seed %d", name, r.Seed)
@@ -76,7 +76,7 @@ func (r *Report) caption() string {
 // Table returns the report as text for a terminal.
 func (r *Report) Table() string {
 	var b strings.Builder
-	b.WriteString(r.caption() + ". Energy is modelled.\n\n")
+	b.WriteString(r.Caption() + ". Energy is modelled.\n\n")
 	table := tabwriter.NewWriter(&b, 0, 0, 2, ' ', 0)
 	for _, row := range r.rows() {
 		fmt.Fprintln(table, strings.Join(row, "\t"))
