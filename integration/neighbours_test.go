@@ -56,7 +56,11 @@ func TestNeighboursShareWithTheOriginDown(t *testing.T) {
 			outsider.Key = testnet.NewKey()
 			outsider.Start()
 			asker := hosts[2].StartNode("asker")
-			meshWithin(t, "finding the others", asker.WaitPeer("low", "full"), 3*time.Second)
+			// For a moment one may be known only through the other, and so be farther.
+			meshWithin(t, "finding the others", testnet.Wait(t, time.Minute, "two neighbours", func() bool {
+				peers := asker.Peers()
+				return peers["low"].Hops == 1 && peers["full"].Hops == 1
+			}), 3*time.Second)
 
 			asker.Curl(origin.URL+large).Want(t, 200, "zone").WantBody(t, testnet.Body("/large", 3000000))
 			servedBy := map[string]int{}

@@ -113,18 +113,40 @@ func (s *adaptive) listers(key Key, limit int) iter.Seq[zone.Neighbour] {
 
 // recall adds the holders that we know of, unless a base station is nearer.
 func (s *adaptive) recall(l *lookup) {
-	limit := cacheHops(l)
+	limit, fullest := cacheHops(l), 0
 	for nb := range s.listers(l.Key, limit) {
+		fullest = max(fullest, int(nb.Battery))
 		h := holder{node: nb.ID, hops: 1, capacity: float64(nb.Battery) / 100, believed: true}
 		if !nb.Warm {
 			h.capacity *= coldShare
 		}
 		l.add(h)
 	}
+	if len(l.holders) > 0 {
+		s.askFuller(l, fullest)
+	}
 	if seen, ok := s.sightings.Peek(l.Key); ok && s.now < seen.until && len(l.holders) == 0 {
 		if route, ok := s.zone.Route(s.now, seen.node, nil); ok && (route.Hops < limit || limit == 0) {
 			l.believe(seen.node)
 		}
+	}
+}
+
+// askFuller gives neighbours whose indexes we lack, such as those just met, the
+// chance to spare the battery of a holder that we know.
+func (s *adaptive) askFuller(l *lookup, than int) {
+	p, needsWarm := wire.PrintOf(l.Key), s.needsWarm(cacheHops(l))
+	var fuller []wire.NodeID
+	for nb := range s.zone.Neighbours(s.now) {
+		if int(nb.Battery) <= than || !nb.Relays || nb.Doubtful || needsWarm && !nb.Warm {
+			continue
+		}
+		if _, sure := s.digests.lists(nb.ID, p); !sure {
+			fuller = append(fuller, nb.ID)
+		}
+	}
+	if len(fuller) > 0 {
+		l.query(round{query: wire.Query{Asked: fuller}, hops: 1, gather: uplinkFloor, floor: uplinkFloor})
 	}
 }
 
