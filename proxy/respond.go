@@ -76,7 +76,7 @@ func (p *Proxy) open(x *exchange, c *held, span httpcache.Span, ranged, online b
 		return r, reach, nil
 	}
 	err = errGap
-	if online && !(x.stranded && ranged && reach > span.Start) {
+	if makeDo := x.stranded && ranged && reach > span.Start; online && !makeDo {
 		if err = r.prime(reach); err == nil {
 			return r, span.End, nil
 		}

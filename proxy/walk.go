@@ -192,10 +192,10 @@ func (w *walk) try(step peer.Step) (*reply, error) {
 		yielded = w.cancelOnYield(cancel)
 	}
 	var err error
-	switch {
-	case step.Kind == peer.StepCache:
+	switch step.Kind {
+	case peer.StepCache:
 		err = w.borrow(ctx, r)
-	case step.Kind == peer.StepBase:
+	case peer.StepBase:
 		w.p.flights.steer(w.q.flight, toBase)
 		err = w.viaBase(ctx, r)
 	default:

@@ -106,7 +106,7 @@ func TestRefusal(t *testing.T) {
 func TestReuse(t *testing.T) {
 	for _, c := range []struct {
 		request, response string
-		age               time.Duration // of a lifetime of 60 s
+		age               int // seconds, of a lifetime of 60
 		satisfies, behind bool
 	}{
 		{"", "", 59, true, false},
@@ -124,7 +124,7 @@ func TestReuse(t *testing.T) {
 		{"max-age=0", "stale-while-revalidate=10", 61, false, false},
 	} {
 		request := ParseDirectives(header("Cache-Control: " + c.request))
-		s := Stored{ParseDirectives(header("Cache-Control: " + c.response)), c.age * time.Second, time.Minute}
+		s := Stored{ParseDirectives(header("Cache-Control: " + c.response)), time.Duration(c.age) * time.Second, time.Minute}
 		if s.Satisfies(request) != c.satisfies || s.WhileRevalidating(request) != c.behind {
 			t.Errorf("%+v: satisfies %v, while revalidating %v", c, s.Satisfies(request), s.WhileRevalidating(request))
 		}
