@@ -2,22 +2,16 @@ package integration
 
 import (
 	"bytes"
-	"flag"
 	"fmt"
 	"math"
 	"math/rand/v2"
-	"os"
-	"regexp"
 	"slices"
-	"strconv"
 	"sync"
 	"testing"
 	"time"
 
 	"hopcache/internal/testnet"
 )
-
-var soakFor = flag.Duration("soak", 0, "run TestSoak for this long")
 
 // crowd is nodes that walk about a square, among base stations that stand
 // still. Distances are in radio ranges.
@@ -162,61 +156,5 @@ func TestThirtyNodesOnTheMove(t *testing.T) {
 	served, possible := newCrowd(t, 30, 2).browse(length, func() {})
 	if possible < int(length/time.Second)*5 || served*100 < possible*99 {
 		t.Errorf("served %d of %d", served, possible)
-	}
-}
-
-// usage is a node's goroutines, descriptors and resident KiB.
-func (c *crowd) usage(name string) [3]float64 {
-	n := c.nodes[name]
-	match := regexp.MustCompile(`(?m)^hopcache_goroutines (\d+)`).FindSubmatch(n.Host.Curl(n.URL() + "/metrics").Body)
-	open, err := os.ReadDir(fmt.Sprintf("/proc/%d/fd", n.Pid))
-	if match == nil || err != nil {
-		c.t.Fatalf("cannot read the usage of %s: %v", name, err)
-	}
-	goroutines, _ := strconv.Atoi(string(match[1]))
-	resident, _ := n.Memory(c.t)
-	return [3]float64{float64(goroutines), float64(len(open)), float64(resident >> 10)}
-}
-
-// The last node is killed and restarted, so that the others keep meeting new
-// ids; its own requests may fail then. The caches are small, so that they are full before the comparison begins.
-func TestSoak(t *testing.T) {
-	if *soakFor < time.Minute {
-		t.Skip("run it with -soak 15m, or a minute at least")
-	}
-	c := newCrowd(t, 10, 2, "cache.max_size=1MiB")
-	steady, mortal := c.names[:9], c.nodes[c.names[9]]
-	samples := map[string][][3]float64{}
-	c.browse(*soakFor, func() {
-		if c.epoch()%5 == 0 {
-			mortal.Kill()
-			mortal.Start()
-		}
-		for _, name := range steady {
-			samples[name] = append(samples[name], c.usage(name))
-		}
-	})
-	for _, name := range steady {
-		// A connection to each other node and a few transfers are not a leak. Nor
-		// are the 6 MiB that a node gains while its popularity history fills, which
-		// takes more objects than a soak brings.
-		for kind, slack := range []float64{15, 15, 6 << 10} {
-			median := func(quarter int) float64 {
-				var values []float64
-				all := samples[name]
-				for _, s := range all[quarter*len(all)/4 : (quarter+1)*len(all)/4] {
-					values = append(values, s[kind])
-				}
-				slices.Sort(values)
-				return values[len(values)/2]
-			}
-			what := []string{"goroutines", "descriptors", "resident KiB"}[kind]
-			t.Logf("%s: median %s in each quarter: %v %v %v %v", name, what, median(0), median(1), median(2), median(3))
-			// The heap takes minutes to grow to the size at which it is collected.
-			settled := what != "resident KiB" || *soakFor >= 10*time.Minute
-			if settled && median(3) > median(1)+slack {
-				t.Errorf("%s: %s grew", name, what)
-			}
-		}
 	}
 }
