@@ -9,6 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"hopcache/internal/hitio"
 )
 
 const (
@@ -42,6 +44,7 @@ type clientConn struct {
 	owed        int    // bytes at the front of pending that are that request's
 	pending     []byte // read, and not yet consumed
 	buffer      []byte
+	quick       hitio.Conn
 	scratch     hitScratch
 }
 
@@ -52,7 +55,7 @@ func clientOf(r *http.Request) *clientConn { return r.Context().Value(clientKey{
 func (p *Proxy) newClientConn(conn net.Conn, fast bool) *clientConn {
 	remote, _ := netip.ParseAddrPort(conn.RemoteAddr().String())
 	local, _ := netip.ParseAddrPort(conn.LocalAddr().String())
-	c := &clientConn{Conn: conn, p: p, addr: remote.Addr().Unmap().WithZone(""), caller: guest}
+	c := &clientConn{Conn: conn, p: p, addr: remote.Addr().Unmap().WithZone(""), caller: guest, quick: hitio.Wrap(conn)}
 	if c.addr.IsLoopback() || c.addr.IsValid() && remote.Addr() == local.Addr() {
 		c.caller = ownDevice
 	}
@@ -141,7 +144,7 @@ func (c *clientConn) fill() error {
 		c.buffer = make([]byte, plainHeadBytes)
 	}
 	kept := copy(c.buffer, c.pending)
-	n, err := c.Conn.Read(c.buffer[kept:])
+	n, err := c.quick.Read(c.buffer[kept:])
 	if c.pending = c.buffer[:kept+n]; n > 0 {
 		return nil
 	}

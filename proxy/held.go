@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"hopcache/internal/hitio"
 	"hopcache/internal/store"
 	"hopcache/policy"
 	"hopcache/proxy/httpcache"
@@ -23,6 +24,7 @@ type digested struct {
 	meta       *store.Meta
 	directives httpcache.Directives
 	head       func() []byte // for hits answered on the connection
+	demand     hitio.Demand  // likewise
 }
 
 func (p *Proxy) hold(e *store.Entry) *held {

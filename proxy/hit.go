@@ -2,7 +2,6 @@ package proxy
 
 import (
 	"bytes"
-	"net"
 	"net/http"
 	"net/textproto"
 	"net/url"
@@ -18,11 +17,9 @@ import (
 
 // hitScratch is a connection's memory for the request being looked at.
 type hitScratch struct {
-	req     http.Request
-	values  []string
-	tail    []byte
-	pieces  [3][]byte
-	buffers net.Buffers
+	req    http.Request
+	values []string
+	head   []byte
 }
 
 // parse reads a request head that ends in an empty line. It returns nil unless
@@ -99,13 +96,12 @@ func (c *clientConn) answerHit(req *http.Request) (answered bool, err error) {
 	x.status = hit(best)
 
 	s := &c.scratch
-	s.tail = strconv.AppendInt(append(s.tail[:0], "Age: "...), int64(best.Age/time.Second), 10)
-	s.tail = append(x.status.append(append(s.tail, "\r\nCache-Status: "...)), "\r\n\r\n"...)
-	s.pieces = [3][]byte{best.head(), s.tail, body}
-	s.buffers = s.pieces[:]
+	s.head = append(append(s.head[:0], best.head()...), "Age: "...)
+	s.head = strconv.AppendInt(s.head, int64(best.Age/time.Second), 10)
+	s.head = append(x.status.append(append(s.head, "\r\nCache-Status: "...)), "\r\n\r\n"...)
 	c.phase.Store(int32(http.StateActive))
 	c.beforeWrite()
-	_, err = s.buffers.WriteTo(c.Conn)
+	err = c.quick.Send(s.head, body, &p.files, &best.demand)
 	c.phase.Store(int32(http.StateIdle))
 	p.cfg.Store.Touch(x.id)
 	p.record(x, c, http.StatusOK, int64(len(body)), err)

@@ -23,6 +23,7 @@ import (
 
 	"hopcache/internal/activity"
 	"hopcache/internal/ca"
+	"hopcache/internal/hitio"
 	"hopcache/internal/store"
 	"hopcache/internal/uplink"
 	"hopcache/peer"
@@ -75,6 +76,7 @@ type Proxy struct {
 
 	tunnelled *http.Transport // our own TLS to origins, through base stations
 	clients   clients
+	files     hitio.Files
 	console   atomic.Pointer[string] // its host and port, once Serve has begun
 	fronts    sync.Map               // origin of each front, as "scheme://host"
 	distrust  rate.Sometimes         // paces the warning about an uninstalled CA

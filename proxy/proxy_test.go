@@ -363,6 +363,23 @@ func TestPipelinedHitsAndMisses(t *testing.T) {
 	}
 }
 
+// A body in great demand is sent from a copy, which must not outlive its version.
+func TestAMuchWantedBodyIsReplacedAtOnce(t *testing.T) {
+	n := startNode(t, "a")
+	s := single(n).site(t, func(w http.ResponseWriter, _ *http.Request, hit int) {
+		set(w, "Cache-Control: max-age=3600")
+		_, _ = io.WriteString(w, noise(40_000+hit))
+	})
+	for version := 1; version <= 2; version++ {
+		want := noise(40_000 + version)
+		s.ask(n, "Cache-Control: no-cache").want(200, want)
+		for range 150 {
+			s.ask(n).want(200, want)
+		}
+	}
+	s.wantHits(2)
+}
+
 // What the shortcut takes for a whole request, net/http must read alike.
 func FuzzRequestHead(f *testing.F) {
 	f.Add("GET http://a/b?c HTTP/1.1\r\nHost: a\r\naccept:  */* \r\nAccept: x")
