@@ -126,7 +126,7 @@ func (r *Router) Bases(now time.Duration, avoid []wire.NodeID) []Route {
 		i := slices.IndexFunc(routes, func(o Route) bool { return o.Target == route.Target })
 		if i < 0 {
 			routes = append(routes, route)
-		} else if r.compare(now, route, routes[i]) < 0 {
+		} else if route.Hops <= routes[i].Hops+1 && r.compare(now, route, routes[i]) < 0 {
 			routes[i] = route
 		}
 	}

@@ -88,13 +88,19 @@ func (r *Router) Pass(from wire.NodeID, f *wire.Flood) (wire.Flood, bool) {
 // chooseRelays picks, greedily, few neighbours that together reach every node
 // two hops away, except those that heard the previous sender.
 func (r *Router) chooseRelays(previous *neighbour) (relays []wire.NodeID) {
+	known := 1 + len(r.neighbours)
+	for _, nb := range r.neighbours {
+		if nb.links != nil {
+			known += len(nb.links.Nodes)
+		}
+	}
+	r.covered.reset(known)
 	covered := r.covered
-	clear(covered)
-	covered[r.cfg.ID] = true
+	covered.add(r.cfg.ID)
 	cover := func(nb *neighbour) {
 		for i := range nb.links.Nodes {
 			if l := &nb.links.Nodes[i]; l.TwoWay && l.Parent == 0 {
-				covered[l.ID] = true
+				covered.add(l.ID)
 			}
 		}
 	}
@@ -104,7 +110,7 @@ func (r *Router) chooseRelays(previous *neighbour) (relays []wire.NodeID) {
 	candidates := make([]*neighbour, 0, 32)
 	for _, nb := range r.neighbours {
 		if nb.twoWay {
-			covered[nb.id] = true
+			covered.add(nb.id)
 		}
 		if nb.forwards() && nb != previous && nb.links != nil {
 			candidates = append(candidates, nb)
@@ -116,7 +122,7 @@ func (r *Router) chooseRelays(previous *neighbour) (relays []wire.NodeID) {
 		candidates = slices.DeleteFunc(candidates, func(nb *neighbour) bool {
 			gain := 0
 			for i := range nb.links.Nodes {
-				if l := &nb.links.Nodes[i]; l.TwoWay && l.Parent == 0 && !covered[l.ID] {
+				if l := &nb.links.Nodes[i]; l.TwoWay && l.Parent == 0 && !covered.has(l.ID) {
 					gain++
 				}
 			}

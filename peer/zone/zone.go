@@ -64,14 +64,14 @@ type Router struct {
 
 	seq     uint16
 	floods  *simplelru.LRU[floodID, floodState]
-	covered map[wire.NodeID]bool // chooseRelays's scratch space
+	covered idSet // chooseRelays's scratch space
 }
 
 // New makes a router that relays and is no base station. Its first Deadline is at once.
 func New(cfg Config) *Router {
 	r := &Router{
 		cfg: cfg, rng: rand.New(rand.NewPCG(cfg.Seed, uint64(cfg.ID))), relays: true, battery: 100,
-		nextExpiry: never, memberAt: map[wire.NodeID]int{}, covered: map[wire.NodeID]bool{},
+		nextExpiry: never, memberAt: map[wire.NodeID]int{},
 		beacon:   beacon{interval: minInterval, solicit: true, sent: -minInterval, links: &wire.Links{Name: cfg.Name}},
 		shunned:  newTable[wire.NodeID, shunning](maxDistant),
 		feasible: newTable[wire.NodeID, distance](maxBases),
