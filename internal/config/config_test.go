@@ -83,7 +83,7 @@ func TestManualNamesEverySetting(t *testing.T) {
 }
 
 func TestExamplesInTheManualsLoad(t *testing.T) {
-	manuals := readFile(t, "../../docs/configuration.md") + readFile(t, "../../docs/prefetch.md")
+	manuals := readFile(t, "../../docs/configuration.md") + readFile(t, "../../docs/prefetch.md") + readFile(t, "../../docs/http.md")
 	examples := regexp.MustCompile("(?s)```toml\n(.*?)```").FindAllStringSubmatch(manuals, -1)
 	if len(examples) == 0 {
 		t.Fatal("no example was found")
