@@ -9,6 +9,7 @@ import (
 
 	"golang.org/x/net/html/charset"
 	"golang.org/x/text/encoding"
+	"golang.org/x/text/encoding/htmlindex"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 )
@@ -31,7 +32,7 @@ func (c *collector) decodeHTML(body []byte, contentType string) []byte {
 		}
 	}
 	if !strings.HasPrefix(name, "utf-") {
-		c.query = enc
+		c.query, _ = htmlindex.Get(name) // enc would hide what it cannot encode
 	}
 	return decode(body, enc)
 }

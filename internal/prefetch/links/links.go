@@ -179,11 +179,9 @@ func resolve(base *url.URL, ref string, query encoding.Encoding) *url.URL {
 	}
 	if hasQuery {
 		if query != nil {
-			if encoded, err := encoding.HTMLEscapeUnsupported(query.NewEncoder()).String(rawQuery); err == nil {
-				rawQuery = encoded
-			}
+			rawQuery = encodeQuery(rawQuery, query)
 		}
-		rel.RawQuery, rel.ForceQuery = escape(rawQuery, " \"<>'"), rawQuery == ""
+		rel.RawQuery, rel.ForceQuery = escape(rawQuery, " \"#<>'"), rawQuery == ""
 	}
 	u := base.ResolveReference(rel)
 	if u.Scheme != "http" && u.Scheme != "https" || u.User != nil || !normaliseHost(u) {
@@ -198,6 +196,24 @@ func resolve(base *url.URL, ref string, query encoding.Encoding) *url.URL {
 		return nil
 	}
 	return u
+}
+
+// encodeQuery writes a character that the encoding lacks as browsers do: as an
+// HTML reference, percent-encoded.
+func encodeQuery(query string, to encoding.Encoding) string {
+	var known strings.Builder
+	encoder := to.NewEncoder()
+	for _, r := range query {
+		if _, err := encoder.String(string(r)); err != nil {
+			fmt.Fprintf(&known, "%%26%%23%d%%3B", r)
+		} else {
+			known.WriteRune(r)
+		}
+	}
+	if encoded, err := encoder.String(known.String()); err == nil {
+		return encoded
+	}
+	return query
 }
 
 func isScheme(segment string) bool {

@@ -44,6 +44,7 @@ var documents = []struct {
 	{"as browsers resolve", HTML, "", "<img src=' a b\n.png '><img src='..\\..\\up.png'><img src='100%.png'><img src='12:30.png'><img src='?a=1&amp;b=é \"'><img src='HTTP://Bücher.test:80'>",
 		"/d/a%20b.png /up.png /d/100%25.png /d/12:30.png /d/p.html?a=1&b=%C3%A9%20%22 http://xn--bcher-kva.test/"},
 	{"charset in the header", HTML, "text/html; charset=iso-8859-1", "<img src='caf\xe9.png?q=\xe9'>", "/d/caf%C3%A9.png?q=%E9"},
+	{"a query that the charset cannot hold", HTML, "text/html; charset=iso-8859-1", "<img src='a?q=&#x7d75;'>", "/d/a?q=%26%2332117%3B"},
 	{"charset in the page", HTML, "text/html", "<meta charset=shift_jis><img src='\x8aG.png'>", "/d/%E7%B5%B5.png"},
 	{"undeclared UTF-8, late", HTML, "text/html", strings.Repeat(" ", 2000) + "<img src=é.png>", "/d/%C3%A9.png"},
 	{"UTF-16", HTML, "text/html", "\xff\xfe<\x00i\x00m\x00g\x00 \x00s\x00r\x00c\x00=\x00a\x00>\x00", "/d/a"},
@@ -116,6 +117,7 @@ func FuzzExtract(f *testing.F) {
 		f.Add(uint8(d.format), d.contentType, []byte(d.body))
 	}
 	f.Add(uint8(Script), "", []byte("x #"))
+	f.Add(uint8(HTML), "", []byte("<img src=\xe9?\x00>"))
 	f.Fuzz(func(t *testing.T, format uint8, contentType string, body []byte) {
 		original := bytes.Clone(body)
 		for _, link := range extract(t, Format(format)%(Robots+1), base, contentType, body) {
