@@ -71,7 +71,7 @@ func studies() []study {
 		overall("dpip", 4, nil),
 		overall("ccn", 4, nil),
 		overall("sailhan", 1, nil, "duration=20m", "warm_up=12m"),
-		{"eviction", experiment("museum", "ladder", "peer.eviction=w,lru,gdsf"), []column{served, delay, energy, local, remote}, nil},
+		{"eviction", experiment("museum", "ladder", "peer.eviction=w,lru,gdsf", "devices.cache=16MiB"), []column{served, delay, energy, local, remote}, nil},
 		{"ccn-density", experiment("ccn", "ccn nc", "devices.count=20,70"), []column{asking, energy, search, delay}, nil},
 		{"ccn-cache", experiment("ccn", "ccn nc", "devices.cache=1100KB,3850KB"), []column{local, remote, origin}, nil},
 		{
