@@ -65,12 +65,12 @@ func (n *Network) receive(from wire.NodeID, payload []byte) {
 	for range skipped {
 		n.counts.drop("unknown message")
 	}
-	n.counts.messages(&n.counts.received, msgs, len(payload))
 	n.do(func(now time.Duration) {
 		for _, m := range msgs {
 			n.node.Receive(now, from, m)
 		}
 	})
+	n.counts.messages(&n.counts.received, msgs, len(payload))
 }
 
 func (n *Network) found(wire.NodeID) { n.do(n.node.Greet) }

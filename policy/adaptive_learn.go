@@ -19,9 +19,8 @@ func (s *adaptive) accepted(l *lookup, reply wire.Reply, h Holding) bool {
 	if l.gambled && l.source.Kind == FromCache {
 		s.odds.count(true)
 	}
-	if l.Offset == 0 { // peers can read it as it arrives
-		s.list(l.Key, min(h.TTL, promiseLife), h.Size, l.claimed && l.atOrigin())
-	}
+	// Peers can read it as it arrives.
+	s.list(l.Key, min(h.TTL, promiseLife), h.Size, l.claimed && l.atOrigin())
 	return true
 }
 

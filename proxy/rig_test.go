@@ -47,6 +47,7 @@ type node struct {
 	client    *http.Client
 	shift     atomic.Int64 // of the store's clock
 	close     func()
+	unheard   int // messages that the other node of a pair sent before this one listened
 }
 
 type setup struct {
@@ -166,6 +167,12 @@ func meet(t *testing.T, nodes ...*node) {
 				}
 				return n == other
 			})
+		}
+	}
+	if len(nodes) == 2 {
+		for i, n := range nodes {
+			heard := total(n.cfg.Network.Status().Received)
+			n.unheard = total(nodes[1-i].cfg.Network.Status().Sent) - heard
 		}
 	}
 }
@@ -329,7 +336,23 @@ func (s *site) ask(n *node, fields ...string) result {
 }
 
 func (s *site) first(fields ...string) result { return s.ask(s.route.a, fields...) }
-func (s *site) later(fields ...string) result { return s.ask(s.route.b, fields...) }
+
+// later asks b once it has heard all that a has said. With an uplink of its
+// own, b rightly does not wait for news that is still in the air.
+func (s *site) later(fields ...string) result {
+	if r := s.route; r.a != r.b {
+		said := total(r.a.cfg.Network.Status().Sent) - r.b.unheard
+		eventually(s.t, "b has heard a", func() bool { return total(r.b.cfg.Network.Status().Received) >= said })
+	}
+	return s.ask(s.route.b, fields...)
+}
+
+func total(traffic peer.Traffic) (sum int) {
+	for _, n := range traffic.Messages {
+		sum += int(n)
+	}
+	return sum
+}
 
 func (r result) want(status int, body string) result {
 	r.t.Helper()
