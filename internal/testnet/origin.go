@@ -128,9 +128,11 @@ type countingConn struct {
 	sent *atomic.Int64
 }
 
+// Write counts first, since a client may have the bytes before the call returns.
 func (c countingConn) Write(p []byte) (int, error) {
+	c.sent.Add(int64(len(p)))
 	n, err := c.Conn.Write(p)
-	c.sent.Add(int64(n))
+	c.sent.Add(int64(n - len(p)))
 	return n, err
 }
 
