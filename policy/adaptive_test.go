@@ -109,6 +109,19 @@ func TestTenTabletsThatStartTogetherUseOneUplink(t *testing.T) {
 	}
 }
 
+func TestTwoClaimantsDoNotBothGiveWay(t *testing.T) {
+	w := newNetwork(t, "adaptive", "A-B")
+	w.slowOrigin = true
+	lower, higher := w.start("a", "video"), w.start("b", "video")
+	for _, d := range w.nodes { // as the proxy reports a fetch that has no header yet
+		d.objects[keyOf("video")] = copyHeld{-1, w.now + time.Minute}
+	}
+	w.run(50 * time.Millisecond)
+	if lower.yields > 0 || higher.yields == 0 {
+		t.Errorf("the lower id gave way %d times, and the higher %d", lower.yields, higher.yields)
+	}
+}
+
 func TestALatecomerJoinsAFetchWhateverItsID(t *testing.T) {
 	w := newNetwork(t, "adaptive", "A-B")
 	w.slowOrigin = true

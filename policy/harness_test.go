@@ -80,7 +80,7 @@ func keyOf(name string) (k Key) {
 
 func (d *device) Probe(key Key, _ int64) (Holding, bool) {
 	c, ok := d.objects[key]
-	return Holding{TTL: c.expires - d.w.now, Size: c.size, Complete: true, Stale: true}, ok
+	return Holding{TTL: c.expires - d.w.now, Size: c.size, Complete: c.size >= 0, Arriving: c.size < 0, Stale: true}, ok
 }
 
 func (d *device) Keys(yield func(Key) bool) {

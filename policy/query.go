@@ -170,7 +170,12 @@ func (n *Node) answerQuery(from wire.NodeID, q *wire.Query) {
 	reply := func(answer wire.Answer, ttl time.Duration) *wire.Hit {
 		return n.answer(n.zone.Back(from, &q.Flood), q.Seq, answer, ttl)
 	}
-	if h, ok := n.holds(q.Want); ok {
+	if h, ok := n.holds(q.Want); ok && q.Claim && h.Arriving && h.Size < 0 {
+		// It may have no header yet. A claimant gives way to a holder whatever
+		// its id, so calling this a copy could leave each waiting for the other.
+		reply(wire.Fetching, 0)
+		return
+	} else if ok {
 		n.credit(q.Origin(from))
 		reply(wire.Holds, h.TTL)
 		return
