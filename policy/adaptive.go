@@ -124,6 +124,13 @@ func (s *adaptive) recall(l *lookup) {
 	}
 	if len(l.holders) > 0 {
 		s.askFuller(l, fullest)
+	} else if limit == 1 { // the base station's own cache may be about to answer
+		base, _ := l.baseRoute()
+		for nb := range s.zone.Neighbours(s.now) {
+			if nb.ID == base.Target {
+				s.askFuller(l, int(nb.Battery))
+			}
+		}
 	}
 	if seen, ok := s.sightings.Peek(l.Key); ok && s.now < seen.until && len(l.holders) == 0 {
 		if route, ok := s.zone.Route(s.now, seen.node, nil); ok && (route.Hops < limit || limit == 0) {

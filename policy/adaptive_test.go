@@ -58,6 +58,17 @@ func TestAdaptiveAsksAFullerNeighbourWhoseIndexItLacks(t *testing.T) {
 	w.expect(w.get("a", "y"), "zone b 1")
 }
 
+func TestAdaptiveAsksAFullerNeighbourBeforeABaseStationBesideIt(t *testing.T) {
+	w := newNetwork(t, "adaptive", "B-a-c")
+	w.node("b").SetBattery(w.now, 0.4, true)
+	w.node("c").SetBattery(w.now, 0.9, true)
+	w.hold("b", "x")
+	w.hold("c", "x")
+	w.run(10 * time.Second)
+	clear(w.node("a").scheme.(*adaptive).digests.byID)
+	w.expect(w.get("a", "x"), "zone c 1")
+}
+
 func TestAdaptiveFindsWhatWasCachedAMomentAgo(t *testing.T) {
 	for chain, want := range map[string]string{
 		"A-B": "zone b 1", "A-c-B": "zone b 2", "B-a-C": "zone b 1", "a-b-c-D": "zone b 1",
