@@ -12,6 +12,7 @@ import (
 	"testing"
 	"time"
 
+	"hopcache/internal/browser"
 	"hopcache/internal/publish"
 	"hopcache/internal/testnet"
 )
@@ -54,7 +55,7 @@ func (m museum) recordWith(req publish.Request, walk func(*http.Client)) (job pu
 			if job.Errand.Watch {
 				walk(window)
 			}
-			post(route+"/answer", publish.Answer{Serial: job.Errand.Serial}, new(any))
+			post(route+"/answer", browser.Answer{Serial: job.Errand.Serial}, new(any))
 		}
 		return job.State != publish.Running
 	})

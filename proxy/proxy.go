@@ -153,6 +153,8 @@ type Result struct {
 	Stale  bool
 	Stored bool   // It is in the cache, or will be once its body has been read.
 	Why    string // This is why it is not, or why a browser will not get it offline.
+	// Tunnelled says that it is stored, but that browsers ask for it in a tunnel that the cache cannot read.
+	Tunnelled bool
 }
 
 // Fetch gets a URL for this device through the cache and the ladder, on nobody's
@@ -182,7 +184,7 @@ func (p *Proxy) Fetch(in *http.Request) (*http.Response, Result, error) {
 	if req.Rule.Bypass {
 		result.Why = string(exchange.Bypassed)
 	} else if result.Stored && req.Secure && !p.server.HasFront(in.URL) && !p.node.Settings.Load().CA.Intercepts(req.Host) {
-		result.Why = "browsers tunnel past the cache to " + req.Host + ": add it to https.intercept, or give it a front"
+		result.Tunnelled, result.Why = true, "browsers tunnel past the cache to "+req.Host+": add it to https.intercept, or give it a front"
 	}
 	return resp, result, nil
 }

@@ -2,6 +2,7 @@ package proxy
 
 import (
 	"net/http"
+	"strings"
 	"sync/atomic"
 	"testing"
 )
@@ -114,5 +115,35 @@ func TestAPageFromOnePinKeepsToThatPin(t *testing.T) {
 		version := s.later("/page", asPage).wantStatus(200).body
 		s.later("/app.js", byPage).want(200, version)
 		s.later("/lazy.js", byPage).want(200, version)
+	}
+}
+
+func TestANavigationThatIsAHitEndsTheFollowingOfAPin(t *testing.T) {
+	r := single(startNode(t, "a"))
+	var state atomic.Value
+	state.Store("old")
+	s := r.site(t, func(w http.ResponseWriter, req *http.Request, n int) {
+		switch version := state.Load().(string); {
+		case version == "down":
+			w.WriteHeader(http.StatusServiceUnavailable)
+		case strings.HasSuffix(req.URL.Path, "/fresh"):
+			file(version, "Cache-Control: max-age=3600")(w, req, n)
+		default:
+			file(version, "Cache-Control: no-cache")(w, req, n)
+		}
+	})
+	s.pin(r.a, "/page")
+	s.pin(r.a, "/app.js")
+	snapshot(t, r.a)
+	s.first("/fresh", asPage).want(200, "old")
+
+	// "Connection: close" sends the hit through net/http.
+	for _, way := range []string{"Connection: close", "Connection: keep-alive"} {
+		state.Store("down")
+		s.first("/page", asPage, "Connection: close").want(200, "old")
+		state.Store("new")
+		s.first("/app.js", byPage, "Connection: close").want(200, "old")
+		s.first("/fresh", asPage, way).has("Cache-Status", "hit")
+		s.first("/app.js", byPage, "Connection: close").want(200, "new")
 	}
 }

@@ -14,14 +14,14 @@ import (
 	"hopcache/internal/testnet"
 )
 
-// web is a transport that answers from a map, so that nothing leaves the process.
-type web struct {
+// fakeWeb is a transport that answers from a map, so that nothing leaves the process.
+type fakeWeb struct {
 	files map[string]string
 	mu    sync.Mutex
 	asked []string
 }
 
-func (s *web) RoundTrip(r *http.Request) (*http.Response, error) {
+func (s *fakeWeb) RoundTrip(r *http.Request) (*http.Response, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.asked = append(s.asked, r.Method+" "+r.URL.String())
@@ -56,7 +56,7 @@ fetch('https://api.test/query', { method: 'POST', headers: { 'Content-Type': 'ap
 </script>`
 
 func TestVisit(t *testing.T) {
-	site := &web{files: map[string]string{"/app/": app, "/app/worker.js": `oninstall = event => event.waitUntil(fetch('/data/precached'))`}}
+	site := &fakeWeb{files: map[string]string{"/app/": app, "/app/worker.js": `oninstall = event => event.waitUntil(fetch('/data/precached'))`}}
 	b, err := Start(t.Context(), Options{Path: testnet.Need(t, "chromium", "chromium-browser", "google-chrome"), Transport: site})
 	if err != nil {
 		t.Fatal(err)

@@ -12,54 +12,44 @@ import (
 	"hopcache/internal/config"
 	"hopcache/internal/node"
 	"hopcache/internal/prefetch"
+	"hopcache/internal/web"
 )
 
 // lentBrowser runs a browser, through the node, for the jobs of one command.
 type lentBrowser struct {
-	path   string
+	browser.Lender
 	cfg    *config.Config
 	client *apiClient
-
-	// The browser starts at the first page with scripts, and again for another origin.
-	running *browser.Browser
-	origin  string
+	origin string // of the last page; another one gets a new browser
 }
 
 func (l *lentBrowser) close() {
-	if l != nil && l.running != nil {
-		l.running.Close()
-		l.running = nil
+	if l != nil {
+		l.Close()
 	}
 }
 
 func (l *lentBrowser) visit(ctx context.Context, task browser.Task) prefetch.Report {
-	report := prefetch.Report{URL: task.URL}
-	err := l.start(ctx, task.URL)
-	if err == nil {
-		report.Visit, err = l.running.Visit(ctx, task)
+	if origin := web.Site(task.URL); origin != l.origin {
+		transport, err := l.transport(ctx, task.URL)
+		if err != nil {
+			return prefetch.Report{URL: task.URL, Error: err.Error()}
+		}
+		l.Close()
+		l.origin, l.Transport = origin, transport
 	}
-	if err != nil {
-		report.Error = err.Error()
-		l.close() // it may have crashed, or hang in the page's script
-	}
-	return report
+	answer := l.Do(ctx, browser.Errand{Task: task})
+	return prefetch.Report{URL: task.URL, Visit: answer.Visit, Error: answer.Error}
 }
 
-func (l *lentBrowser) start(ctx context.Context, page string) error {
+// transport sends the requests of pages on the origin of page to the node.
+func (l *lentBrowser) transport(ctx context.Context, page string) (*http.Transport, error) {
 	u, err := url.Parse(page)
 	if err != nil {
-		return err
+		return nil, err
 	}
-	origin := u.Scheme + "://" + u.Host
-	if l.running != nil && origin == l.origin {
-		return nil
-	}
-	l.close()
 	roots, err := l.roots(ctx)
-	if err != nil {
-		return err
-	}
-	transport := &http.Transport{
+	return &http.Transport{
 		TLSClientConfig: &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12}, DisableCompression: true, MaxIdleConnsPerHost: 8,
 		Proxy: func(r *http.Request) (*url.URL, error) {
 			if !prefetch.MayLead(u, r.URL) {
@@ -67,10 +57,7 @@ func (l *lentBrowser) start(ctx context.Context, page string) error {
 			}
 			return &url.URL{Scheme: "http", Host: l.client.addr}, nil
 		},
-	}
-	l.origin = origin
-	l.running, err = browser.Start(ctx, browser.Options{Path: l.path, Transport: transport, Secure: []string{origin}})
-	return err
+	}, err
 }
 
 // roots trusts the node for the hosts that it intercepts, and for the rest whom the node trusts.

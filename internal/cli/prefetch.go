@@ -109,7 +109,7 @@ func (f *prefetchFlags) findBrowser(client *apiClient) (*lentBrowser, error) {
 	} else if err != nil {
 		return nil, fmt.Errorf("%w; see --browser and prefetch.browser, or pass --no-browser", err)
 	}
-	return &lentBrowser{path: path, cfg: cfg, client: client}, nil
+	return &lentBrowser{Lender: browser.Lender{Path: path}, cfg: cfg, client: client}, nil
 }
 
 func (f *prefetchFlags) requests(cmd *cobra.Command, args []string) ([]prefetch.Request, error) {

@@ -18,6 +18,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"hopcache/internal/archive"
+	"hopcache/internal/browser"
 	"hopcache/internal/publish"
 )
 
@@ -45,7 +46,7 @@ func (w *jobWatcher) run(route string, req any) (job publish.Job, err error) {
 	route = "/api/publish/" + job.ID
 	// The node learns of an interrupt first, or it would take the ended browser for a faulty one.
 	ctx, cancel := context.WithCancel(detached(w.cmd))
-	lender := &publish.Lender{Path: w.browser, Transport: publish.RelayTransport(func(ctx context.Context, request io.Reader) (io.ReadCloser, error) {
+	lender := &browser.Lender{Path: w.browser, Unfiltered: true, Transport: publish.RelayTransport(func(ctx context.Context, request io.Reader) (io.ReadCloser, error) {
 		return w.client.stream(ctx, http.MethodPut, route+"/request", "message/http", request)
 	})}
 	var helpers sync.WaitGroup
@@ -79,7 +80,7 @@ func (w *jobWatcher) run(route string, req any) (job publish.Job, err error) {
 				defer lending.Unlock()
 				if answer := lender.Do(ctx, *errand); w.cmd.Context().Err() == nil {
 					if w.client.call(ctx, http.MethodPost, route+"/answer", answer, nil) != nil {
-						answer = publish.Answer{Serial: errand.Serial, Error: "it asked for more than can be reported"}
+						answer = browser.Answer{Serial: errand.Serial, Error: "it asked for more than can be reported"}
 						_ = w.client.call(ctx, http.MethodPost, route+"/answer", answer, nil) // The next poll tells if the node is gone.
 					}
 				}

@@ -7,6 +7,7 @@ import (
 	"strconv"
 	"strings"
 
+	"hopcache/internal/browser"
 	"hopcache/internal/edition"
 	"hopcache/internal/fleet"
 	"hopcache/internal/publish"
@@ -86,7 +87,7 @@ func (c *console) takeUpload(w http.ResponseWriter, r *http.Request) {
 }
 
 func (c *console) takeAnswer(w http.ResponseWriter, r *http.Request) {
-	var answer publish.Answer
+	var answer browser.Answer
 	if !decode(w, r, &answer) {
 		return
 	}

@@ -5,9 +5,10 @@ import (
 	"maps"
 	"net/http"
 	"net/netip"
-	"strings"
 	"sync"
 	"time"
+
+	"hopcache/internal/web"
 )
 
 const (
@@ -30,14 +31,7 @@ func clientOf(req *http.Request, addr netip.Addr, g *guide) client {
 	if addr.IsLoopback() {
 		addr = netip.Addr{} // A browser may use 127.0.0.1 and ::1 in turn.
 	}
-	return client{addr, maphash.String(agentSeed, first(req.Header["User-Agent"])), g}
-}
-
-func first(values []string) string {
-	if len(values) == 0 {
-		return ""
-	}
-	return values[0]
+	return client{addr, maphash.String(agentSeed, web.First(req.Header, "User-Agent")), g}
 }
 
 // visit is a client's last navigation.
@@ -102,23 +96,9 @@ func (cs *clients) forget(g *guide) {
 	maps.DeleteFunc(cs.visits, func(c client, _ visit) bool { return c.guide == g })
 }
 
-// opensPage reports whether a request loads a page, in a window or in a frame.
-// Browsers say so outright only to secure origins.
-func opensPage(h http.Header) bool {
-	if mode := h["Sec-Fetch-Mode"]; mode != nil {
-		return first(mode) == "navigate"
-	}
-	return strings.HasPrefix(first(h["Accept"]), "text/html") && h["X-Requested-With"] == nil ||
-		h["Upgrade-Insecure-Requests"] != nil
-}
-
-// navigates reports whether a request leaves the open page for a new one. A
-// service worker answers those itself, and all that we see is the check of its script.
-func navigates(h http.Header) bool {
-	dest := first(h["Sec-Fetch-Dest"])
-	// A navigation that a service worker passes on has no destination.
-	return h["Service-Worker"] != nil || opensPage(h) && (dest == "" || dest == "document" || dest == "empty")
-}
+// navigates reports whether a client goes on to a new page. A service worker
+// answers navigations itself, and all that we see is the check of its script.
+func navigates(h http.Header) bool { return h["Service-Worker"] != nil || web.LeavesPage(h) }
 
 // fromScript reports whether a request has none of the marks of one that a page has made.
 func fromScript(h http.Header) bool {

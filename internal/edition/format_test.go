@@ -20,6 +20,7 @@ import (
 
 	"hopcache/internal/store"
 	"hopcache/internal/testnet"
+	"hopcache/internal/web"
 )
 
 var writeFixture = flag.Bool("write-fixture", false, "write testdata/format-1 from this version")
@@ -303,7 +304,7 @@ func FuzzURL(f *testing.F) {
 		if err != nil {
 			return
 		}
-		if _, rest := splitOrigin(normal); respell(rest) != rest {
+		if _, rest := web.Cut(normal); respell(rest) != rest {
 			t.Fatalf("%q is respelt again", normal)
 		}
 		anonymous(normal)

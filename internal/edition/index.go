@@ -8,6 +8,8 @@ import (
 	"net/http"
 	"slices"
 	"sort"
+
+	"hopcache/internal/web"
 )
 
 // Index maps requests to responses. It never changes, and is safe for concurrent use.
@@ -199,7 +201,7 @@ func (ix *Index) survey() error {
 		last = leaf.rows[len(leaf.rows)-1].key()
 		for i := range leaf.rows {
 			e := &leaf.rows[i].Entry
-			if origin, _ := splitOrigin(e.URL); len(ix.origins) == 0 || ix.origins[len(ix.origins)-1] != origin {
+			if origin := web.Site(e.URL); len(ix.origins) == 0 || ix.origins[len(ix.origins)-1] != origin {
 				ix.origins = append(ix.origins, origin)
 			}
 			if e.Method == http.MethodPost {

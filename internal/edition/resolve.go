@@ -12,6 +12,7 @@ import (
 	"strings"
 
 	"hopcache/internal/deeplink"
+	"hopcache/internal/web"
 	"hopcache/proxy/httpcache"
 )
 
@@ -54,8 +55,7 @@ type serving struct {
 }
 
 func newServing(g *guide, current, previous *edition) *serving {
-	origin, _ := splitOrigin(g.url)
-	return &serving{g, origin, directoryOf(g.url), current, previous}
+	return &serving{g, web.Site(g.url), directoryOf(g.url), current, previous}
 }
 
 func (m *Manager) table() *table {
@@ -101,7 +101,7 @@ func (m *Manager) Resolve(req *http.Request, address string, from netip.Addr) (A
 	if t == nil {
 		return Answer{}, Outside
 	}
-	origin, rest := splitOrigin(address)
+	origin, rest := web.Cut(address)
 	candidates := t.byOrigin[origin]
 	if candidates == nil {
 		return Answer{}, Outside
@@ -172,7 +172,7 @@ func (m *Manager) resolve(candidates []*serving, req *http.Request, address stri
 	case req.Header["Upgrade"] != nil:
 		return Answer{}, false
 	case req.Method == http.MethodGet:
-		if newPage = navigates(req.Header); opensPage(req.Header) {
+		if newPage = navigates(req.Header); web.OpensPage(req.Header) {
 			finders = pageFinders
 		}
 	case req.Method == http.MethodHead:

@@ -11,6 +11,7 @@ import (
 
 	"hopcache/internal/coding"
 	"hopcache/internal/store"
+	"hopcache/internal/web"
 	"hopcache/peer"
 	"hopcache/proxy/httpcache"
 )
@@ -52,7 +53,7 @@ func (r *row) replyFor(guideOrigin string) *Reply {
 	}
 	// Many servers name the allowed origin only when asked, and a crawl does not ask.
 	// What an edition holds was public, so the guide's own pages may read it.
-	if origin, _ := splitOrigin(r.URL); origin != guideOrigin && h["Access-Control-Allow-Origin"] == nil {
+	if web.Site(r.URL) != guideOrigin && h["Access-Control-Allow-Origin"] == nil {
 		h.Set("Access-Control-Allow-Origin", guideOrigin)
 		h.Set("Access-Control-Allow-Credentials", "true")
 	}
@@ -173,7 +174,6 @@ func (m *Manager) Preview(req *http.Request, guideURL string, ix *Index) *http.R
 // It returns nil if the body cannot be had.
 func (m *Manager) PreviewEntry(req *http.Request, guideURL string, e Entry) *http.Response {
 	guideURL, _ = NormalURL(guideURL) // The draft's Builder has checked it.
-	origin, _ := splitOrigin(guideURL)
-	resp, _, _ := m.Respond(req, Answer{Reply: (&row{Entry: e}).replyFor(origin)})
+	resp, _, _ := m.Respond(req, Answer{Reply: (&row{Entry: e}).replyFor(web.Site(guideURL))})
 	return resp
 }

@@ -9,6 +9,8 @@ import (
 	"slices"
 	"strings"
 	"sync"
+
+	"hopcache/internal/web"
 )
 
 // The states of a guide on a device, each of which says what to do.
@@ -145,7 +147,7 @@ func (m *Manager) Missed(req *http.Request, address string) {
 	if t == nil || req.Method != http.MethodGet && req.Method != http.MethodHead {
 		return
 	}
-	origin, rest := splitOrigin(address)
+	origin, rest := web.Cut(address)
 	address = origin + respell(rest)
 	candidates := t.byOrigin[origin]
 	if len(candidates) == 0 {
@@ -174,7 +176,7 @@ var (
 // anonymous drops the parameters of a URL that are not plainly about content,
 // and puts * for the segments of its path that look like identifiers.
 func anonymous(address string) string {
-	origin, rest := splitOrigin(address)
+	origin, rest := web.Cut(address)
 	path, query, _ := strings.Cut(rest, "?")
 	path, _, _ = strings.Cut(path, ";") // as in ;jsessionid=
 	segments := strings.Split(path, "/")

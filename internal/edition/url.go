@@ -6,6 +6,8 @@ import (
 	"strconv"
 	"strings"
 
+	"hopcache/internal/web"
+
 	"golang.org/x/net/idna"
 )
 
@@ -16,7 +18,7 @@ const maxURL = 16 << 10
 // a browser, an archive or a file's name spelt it.
 func NormalURL(raw string) (string, error) {
 	address, _, _ := strings.Cut(raw, "#")
-	origin, rest := splitOrigin(address)
+	origin, rest := web.Cut(address)
 	u, err := url.Parse(origin)
 	if err != nil || u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" {
 		return "", fmt.Errorf("%.200q is not an http or https address", raw)
@@ -40,15 +42,6 @@ func NormalURL(raw string) (string, error) {
 		return "", fmt.Errorf("%.200q… is longer than %d bytes", raw, maxURL)
 	}
 	return normal, nil
-}
-
-// splitOrigin cuts a URL after its scheme and authority.
-func splitOrigin(address string) (origin, rest string) {
-	_, after, _ := strings.Cut(address, "://")
-	if i := strings.IndexAny(after, "/?"); i >= 0 {
-		rest = after[i:]
-	}
-	return address[:len(address)-len(rest)], rest
 }
 
 // plainByte marks the bytes that stand for themselves in a path.

@@ -4,7 +4,6 @@ import (
 	"errors"
 	"net/http"
 	"slices"
-	"strings"
 
 	"hopcache/internal/prefetch"
 	"hopcache/internal/store"
@@ -23,8 +22,7 @@ func (c crawlerCache) Fetch(req *http.Request) (*http.Response, prefetch.Result,
 	if refusal, ok := errors.AsType[*peer.Error](err); ok && (refusal.Status/100 == 4 || refusal.Status == http.StatusLoopDetected) {
 		err = prefetch.RefusedError{Reason: refusal.Reason}
 	}
-	tunnelled := r.Stored && strings.Contains(r.Why, "https.intercept")
-	return resp, prefetch.Result{Source: r.Source, Stored: r.Stored, Why: r.Why, Tunnelled: tunnelled}, err
+	return resp, prefetch.Result{Source: r.Source, Stored: r.Stored, Why: r.Why, Tunnelled: r.Tunnelled}, err
 }
 
 func (c crawlerCache) ID(url string) (store.ID, error) { return c.proxy.ID(url) }

@@ -9,6 +9,7 @@ import (
 	"golang.org/x/net/publicsuffix"
 
 	"hopcache/internal/prefetch/links"
+	"hopcache/internal/web"
 )
 
 // fetchMode returns Sec-Fetch-Dest and Sec-Fetch-Mode.
@@ -28,7 +29,7 @@ func (it *item) fetchMode() (dest, mode string) {
 // needsCORS reports whether a browser would refuse the file without Access-Control-Allow-Origin.
 func (it *item) needsCORS() bool {
 	_, mode := it.fetchMode()
-	return mode == "cors" && it.page != nil && originOf(it.page.url) != originOf(it.url)
+	return mode == "cors" && it.page != nil && web.Origin(it.page.url) != web.Origin(it.url)
 }
 
 // header asks as the page's browser would. Hosts choose by these fields whether
@@ -48,15 +49,15 @@ func (it *item) header() http.Header {
 	}
 	h.Set("Sec-Fetch-Site", relation(it.page.url, it.url))
 	if it.needsCORS() || mode == "cors" && it.guess == nil && slices.Contains([]string{"script", "font", "style"}, dest) {
-		h.Set("Origin", originOf(it.page.url))
+		h.Set("Origin", web.Origin(it.page.url))
 	}
 	// This is the browsers' default policy, strict-origin-when-cross-origin.
 	switch from := it.referrer; {
 	case it.use.NoReferrer, from.Scheme == "https" && it.url.Scheme != "https":
-	case originOf(from) == originOf(it.url):
+	case web.Origin(from) == web.Origin(it.url):
 		h.Set("Referer", from.String())
 	default:
-		h.Set("Referer", originOf(from)+"/")
+		h.Set("Referer", web.Origin(from)+"/")
 	}
 	return h
 }
@@ -70,7 +71,7 @@ func relation(from, to *url.URL) string {
 		return u.Scheme + u.Hostname()
 	}
 	switch {
-	case originOf(from) == originOf(to):
+	case web.Origin(from) == web.Origin(to):
 		return "same-origin"
 	case site(from) == site(to):
 		return "same-site"

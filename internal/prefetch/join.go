@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"hopcache/internal/prefetch/links"
+	"hopcache/internal/web"
 )
 
 const (
@@ -71,7 +72,7 @@ func (m *Manager) pinFor(l load) (best *pinned) {
 		return nil
 	}
 	referer, longest := from.String(), 0
-	onlyOrigin := originOf(from) != originOf(to) && referer == originOf(from)+"/"
+	onlyOrigin := web.Origin(from) != web.Origin(to) && referer == web.Origin(from)+"/"
 	for _, name := range slices.Sorted(maps.Keys(m.pins)) {
 		p := m.pins[name]
 		for _, dir := range p.Memory.Directories {
@@ -119,7 +120,7 @@ func (m *Manager) join(l load) (settled bool) {
 		}
 	}
 	u, from := links.Resolve(&url.URL{}, l.url), links.Resolve(&url.URL{}, l.referer)
-	s := sighting{URL: u.String(), Page: from.String(), CORS: originOf(u) != originOf(from), Joined: true}
+	s := sighting{URL: u.String(), Page: from.String(), CORS: web.Origin(u) != web.Origin(from), Joined: true}
 	it := c.sighted(c.pageItem(from), u, s)
 	var err error
 	if it.id, err = c.cache.ID(s.URL); err != nil || full || m.cfg.Pinned(it.id) || IsTelemetry(u) || c.changesEachTime(u, now()) {

@@ -6,6 +6,7 @@ import (
 
 	"hopcache/internal/deeplink"
 	"hopcache/internal/prefetch/links"
+	"hopcache/internal/web"
 )
 
 // maxProbes bounds the directories that are tried for an app of their own.
@@ -64,7 +65,7 @@ func (c *crawl) screen(o *outcome) {
 	case o.probe:
 		c.probing--
 		if o.format == links.HTML {
-			c.shells[scope{originOf(o.url), strings.TrimSuffix(o.url.Path, deeplink.AnyRoute)}] = shellOf(o)
+			c.shells[scope{web.Origin(o.url), strings.TrimSuffix(o.url.Path, deeplink.AnyRoute)}] = shellOf(o)
 		}
 		// A list names its pages, so no other is to open.
 		junk = o.doc.Scripts == "" || c.req.URL == "" || !held

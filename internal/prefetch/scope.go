@@ -6,6 +6,8 @@ import (
 	"path"
 	"slices"
 	"strings"
+
+	"hopcache/internal/web"
 )
 
 // A scope is the part of a site whose pages a crawl follows.
@@ -20,12 +22,10 @@ func scopeOf(u *url.URL) scope {
 	if ext := strings.TrimPrefix(path.Ext(name), "."); name != "" && (ext == "" || ext[0] <= '9') { // /v1.2 is no file
 		dir += name + "/"
 	}
-	return scope{originOf(u), dir}
+	return scope{web.Origin(u), dir}
 }
 
-func originOf(u *url.URL) string { return u.Scheme + "://" + u.Host }
-
-func withoutQuery(u *url.URL) string { return originOf(u) + u.EscapedPath() }
+func withoutQuery(u *url.URL) string { return web.Origin(u) + u.EscapedPath() }
 
 func (s scope) url() *url.URL {
 	u, _ := url.Parse(s.origin) // it came from a URL
@@ -43,7 +43,7 @@ func (s scopes) contain(u *url.URL) bool {
 
 // find returns the widest scope that has u.
 func (s scopes) find(u *url.URL) (widest scope, ok bool) {
-	origin := originOf(u)
+	origin := web.Origin(u)
 	for dir := path.Clean("/" + u.Path); ; dir = path.Dir(dir) {
 		if here := (scope{origin, strings.TrimSuffix(dir, "/") + "/"}); s[here] {
 			widest, ok = here, true

@@ -20,7 +20,7 @@ import (
 type browsing struct {
 	*draft
 	origin *origin
-	own    Lender
+	own    browser.Lender
 
 	// unavailable says why there is no browser, once that is known, and unrun
 	// holds what the crawler then could not settle.
@@ -52,7 +52,7 @@ type miss struct {
 }
 
 // visit runs an errand. If there turns out to be no browser, that is noted.
-func (b *browsing) visit(e Errand, s *session) (browser.Visit, error) {
+func (b *browsing) visit(e browser.Errand, s *session) (browser.Visit, error) {
 	if b.unavailable != "" {
 		return browser.Visit{}, errors.New(b.unavailable)
 	}
@@ -71,7 +71,7 @@ func (b *browsing) visit(e Errand, s *session) (browser.Visit, error) {
 // fetch itself, since that names further files.
 func (b *browsing) capture(task browser.Task) (browser.Visit, error) {
 	s := &session{}
-	v, err := b.visit(Errand{Task: task, Fresh: len(b.visited) == 0}, s)
+	v, err := b.visit(browser.Errand{Task: task, Fresh: len(b.visited) == 0}, s)
 	if b.unavailable == "" {
 		b.visited = append(b.visited, task)
 	} else if !b.repeated {
@@ -102,7 +102,7 @@ func (b *browsing) capture(task browser.Task) (browser.Visit, error) {
 func (b *browsing) record() error {
 	b.progress(Recording, 0, 0)
 	s := &session{attended: true}
-	_, err := b.visit(Errand{Task: browser.Task{URL: b.req.URL}, Fresh: true, Watch: true}, s)
+	_, err := b.visit(browser.Errand{Task: browser.Task{URL: b.req.URL}, Fresh: true, Watch: true}, s)
 	known := map[askID]bool{}
 	for _, a := range b.memo.Recorded {
 		known[a.id()] = true

@@ -12,6 +12,8 @@ import (
 	"hopcache/internal/browser"
 	"hopcache/internal/edition"
 	"hopcache/internal/prefetch"
+	"hopcache/internal/web"
+	"hopcache/proxy/httpcache"
 )
 
 const (
@@ -37,7 +39,7 @@ func (b *browsing) check(extra []string) (*edition.Index, error) {
 		for i, task := range tasks {
 			b.progress(Checking, int64(done), int64(total))
 			s := &session{index: index}
-			v, err := b.visit(Errand{Task: task, Fresh: i == 0}, s)
+			v, err := b.visit(browser.Errand{Task: task, Fresh: i == 0}, s)
 			if b.ctx.Err() != nil {
 				return nil, context.Cause(b.ctx)
 			}
@@ -64,7 +66,7 @@ func (b *browsing) pagesToCheck(extra []string) []browser.Task {
 	limit := len(tasks) + 1 + maxExtraPages
 	for _, address := range append([]string{b.req.URL}, extra...) {
 		e := b.destination(address)
-		if e != nil && isPage(e.Header) && len(tasks) < limit && !slices.ContainsFunc(tasks, func(t browser.Task) bool { return newGet(t.URL).id() == newGet(e.URL).id() }) {
+		if e != nil && httpcache.IsHTML(e.Header) && len(tasks) < limit && !slices.ContainsFunc(tasks, func(t browser.Task) bool { return newGet(t.URL).id() == newGet(e.URL).id() }) {
 			tasks = append(tasks, browser.Task{URL: e.URL})
 		}
 	}
@@ -186,19 +188,19 @@ func (d *draft) judgeFiles(previous *edition.Index) {
 	}
 	for _, r := range replies {
 		f, own := r.fault, d.owns(r.ask.URL)
-		if f == nil && (r.need == asCode || r.need == asMedia) && r.entry.Status == http.StatusOK && r.entry.Body.Size > 0 && isPage(r.entry.Header) {
+		if f == nil && (r.need == asCode || r.need == asMedia) && r.entry.Status == http.StatusOK && r.entry.Body.Size > 0 && httpcache.IsHTML(r.entry.Header) {
 			f = &fault{absent, "the site answers with a page in its place"}
 		}
 		if f == nil {
 			continue
 		}
 		before := previous.Find(r.ask.request())
-		had := before != nil && before.Status < 400 && (r.fault != nil || !isPage(before.Header))
+		had := before != nil && before.Status < 400 && (r.fault != nil || !httpcache.IsHTML(before.Header))
 		passing := f.kind == failing || f.kind == unreachable && (own || answers[hostOf(r.ask.URL)])
 		switch {
 		case r.need == unneeded:
 			// The crawler guesses at the files that data names. One that the site fails to give may well exist.
-			if (f.kind == failing || f.kind == unreachable) && (had || originOf(r.ask.URL) == originOf(d.req.URL)) {
+			if (f.kind == failing || f.kind == unreachable) && (had || web.Site(r.ask.URL) == web.Site(d.req.URL)) {
 				d.problem(true, f.why, r.ask.URL)
 			} else if r.given && r.entry == nil && !d.isTelemetry(r.ask.URL) {
 				d.problem(false, f.why, r.ask.URL)

@@ -15,6 +15,8 @@ import (
 	"hopcache/internal/deeplink"
 	"hopcache/internal/edition"
 	"hopcache/internal/prefetch/links"
+	"hopcache/internal/web"
+	"hopcache/proxy/httpcache"
 )
 
 // files is the source of a draft that is made from a folder or a capture.
@@ -83,7 +85,7 @@ func (f *files) load(ctx context.Context) (pages []string, err error) {
 		if ctx.Err() != nil || f.best[a.id()] != e || e.Alias {
 			continue
 		}
-		if f.req.Upload.Folder && isPage(e.Header) && !strings.HasSuffix(e.URL, "/"+deeplink.AnyRoute) {
+		if f.req.Upload.Folder && httpcache.IsHTML(e.Header) && !strings.HasSuffix(e.URL, "/"+deeplink.AnyRoute) {
 			pages = append(pages, e.URL)
 		}
 		group.Go(func() error {
@@ -121,12 +123,10 @@ func SkippedNote(names []string) string {
 	return "Hidden files are left out: " + strings.Join(names, ", ") + "."
 }
 
-func isPage(h http.Header) bool { return strings.HasPrefix(h.Get("Content-Type"), "text/html") }
-
 func (f *files) noFirstPage() error {
 	pages := f.archive.Pages
 	for _, e := range f.archive.Entries {
-		if len(f.archive.Pages) == 0 && e.Method == http.MethodGet && e.Status == http.StatusOK && isPage(e.Header) && !e.Alias && !slices.Contains(pages, e.URL) && len(pages) < 5 {
+		if len(f.archive.Pages) == 0 && e.Method == http.MethodGet && e.Status == http.StatusOK && httpcache.IsHTML(e.Header) && !e.Alias && !slices.Contains(pages, e.URL) && len(pages) < 5 {
 			pages = append(pages, e.URL)
 		}
 	}
@@ -143,7 +143,7 @@ func (f *files) noFirstPage() error {
 func (f *files) fetch(ctx context.Context, a *ask, n need) (*edition.Entry, error) {
 	e := f.best[a.id()]
 	if e == nil && f.req.Upload.Folder {
-		if !strings.EqualFold(originOf(a.URL), originOf(f.req.URL)) {
+		if !strings.EqualFold(web.Site(a.URL), web.Site(f.req.URL)) {
 			return f.elsewhere.fetch(ctx, a, n)
 		}
 		e = f.asServed(a, n)

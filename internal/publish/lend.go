@@ -12,71 +12,9 @@ import (
 	"hopcache/internal/browser"
 )
 
-// An Errand is one thing for a browser to do.
-type Errand struct {
-	Serial int `json:"serial"`
-	// Fresh asks for a new browser, which has nothing cached.
-	Fresh bool `json:"fresh,omitempty"`
-	// Watch shows the page to the operator until the window is closed.
-	Watch bool         `json:"watch,omitempty"`
-	Task  browser.Task `json:"task"`
-}
-
-// An Answer is what came of an [Errand].
-type Answer struct {
-	Serial int           `json:"serial"`
-	Visit  browser.Visit `json:"visit"`
-	Error  string        `json:"error,omitempty"`
-	// Unstarted says that Error is why there is no browser at all.
-	Unstarted bool `json:"unstarted,omitempty"`
-}
-
-// A Lender runs a job's errands in a browser, in the node or in a command.
-type Lender struct {
-	Path      string            // of the browser's program
-	Transport http.RoundTripper // answers all of the browser's requests
-
-	browser *browser.Browser
-}
-
-// Do runs one errand. The browser lives until ctx ends or the lender is closed.
-func (l *Lender) Do(ctx context.Context, e Errand) Answer {
-	var err error
-	answer := Answer{Serial: e.Serial}
-	if e.Fresh || l.browser == nil {
-		l.Close()
-		l.browser, err = browser.Start(ctx, browser.Options{
-			Path: l.Path, Transport: l.Transport, Secure: []string{originOf(e.Task.URL)}, Window: e.Watch,
-			Send: func(*http.Request, []byte) bool { return true }, // The job decides what reaches the origin.
-		})
-	}
-	switch answer.Unstarted = err != nil; {
-	case err != nil:
-	case e.Watch:
-		answer.Visit, err = l.browser.Watch(ctx, e.Task.URL)
-	default:
-		answer.Visit, err = l.browser.Visit(ctx, e.Task)
-	}
-	if err != nil {
-		answer.Error = err.Error()
-	}
-	if err != nil || e.Watch {
-		l.Close() // After an error it may have crashed, or hang in the page's script.
-	}
-	return answer
-}
-
-// Close ends the browser, if one is running.
-func (l *Lender) Close() {
-	if l.browser != nil {
-		l.browser.Close()
-		l.browser = nil
-	}
-}
-
 // send has an errand done, by the caller's browser or by the node's own.
 // transport answers the browser meanwhile.
-func (r *run) send(ctx context.Context, own *Lender, e Errand, transport http.RoundTripper) (Answer, error) {
+func (r *run) send(ctx context.Context, own *browser.Lender, e browser.Errand, transport http.RoundTripper) (browser.Answer, error) {
 	r.update(func(j *Job) {
 		r.errands++
 		e.Serial, r.transport = r.errands, transport
@@ -90,9 +28,9 @@ func (r *run) send(ctx context.Context, own *Lender, e Errand, transport http.Ro
 	if own.Path == "" {
 		path, err := browser.Find(r.Settings().Prefetch.Browser)
 		if err != nil {
-			return Answer{Error: err.Error(), Unstarted: true}, nil
+			return browser.Answer{Error: err.Error(), Unstarted: true}, nil
 		}
-		own.Path, own.Transport = path, r
+		*own = browser.Lender{Path: path, Transport: r, Unfiltered: true}
 	}
 	return own.Do(ctx, e), ctx.Err()
 }
@@ -109,7 +47,7 @@ func (r *run) RoundTrip(req *http.Request) (*http.Response, error) {
 }
 
 // Answer takes what a lent browser has found.
-func (m *Manager) Answer(id string, a Answer) (err error) {
+func (m *Manager) Answer(id string, a browser.Answer) (err error) {
 	r := m.find(id)
 	if r == nil {
 		return ErrNoJob

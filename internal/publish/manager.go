@@ -15,6 +15,7 @@ import (
 
 	"github.com/rs/zerolog"
 
+	"hopcache/internal/browser"
 	"hopcache/internal/config"
 	"hopcache/internal/edition"
 	"hopcache/internal/fleet"
@@ -80,7 +81,7 @@ type run struct {
 	done    chan struct{}
 
 	uploads chan upload
-	answers chan Answer
+	answers chan browser.Answer
 
 	mu        sync.Mutex // guards what follows
 	job       Job
@@ -123,7 +124,7 @@ func (m *Manager) launch(req Request, phase string, work func(*run, context.Cont
 	ctx, cancel := context.WithCancel(context.Background())
 	r := &run{
 		Config: m.cfg, req: req, tempDir: m.tempDir(), cancel: cancel, done: make(chan struct{}),
-		uploads: make(chan upload), answers: make(chan Answer, 1), polled: time.Now(),
+		uploads: make(chan upload), answers: make(chan browser.Answer, 1), polled: time.Now(),
 		job: Job{ID: strings.ToLower(rand.Text()[:12]), URL: req.URL, State: Running, Phase: phase},
 	}
 	m.last = r

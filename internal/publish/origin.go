@@ -18,6 +18,7 @@ import (
 	"hopcache/internal/prefetch"
 	"hopcache/internal/store"
 	"hopcache/internal/uplink"
+	"hopcache/internal/web"
 )
 
 // retryPauses are the waits before each further try at a file.
@@ -40,8 +41,8 @@ type origin struct {
 
 // fetch tries again while the fault may pass, and gives up on a host that is down.
 func (o *origin) fetch(ctx context.Context, a *ask, n need) (*edition.Entry, error) {
-	site := originOf(a.URL)
-	own := site == originOf(o.req.URL)
+	site := web.Site(a.URL)
+	own := site == web.Site(o.req.URL)
 	for try := 0; ; try++ {
 		entry, err := o.fetchOnce(ctx, a, n, o.memo.validator(a))
 		f, _ := errors.AsType[*fault](err)
@@ -220,9 +221,9 @@ func (d *draft) login(a *ask) http.Header {
 		}
 	}
 	if len(login) > 0 {
-		d.logins[originOf(a.URL)] = login
+		d.logins[web.Site(a.URL)] = login
 	}
-	return d.logins[originOf(a.URL)]
+	return d.logins[web.Site(a.URL)]
 }
 
 var credentialFields = []string{"Cookie", "Authorization"}

@@ -14,8 +14,10 @@ import (
 	"slices"
 	"strings"
 
+	"hopcache/internal/browser"
 	"hopcache/internal/config"
 	"hopcache/internal/edition"
+	"hopcache/internal/web"
 )
 
 // Request asks for a guide's next edition.
@@ -34,7 +36,7 @@ type Request struct {
 	Now    bool `json:"now,omitempty"`     // Devices on battery fetch it at once.
 	DryRun bool `json:"dry_run,omitempty"` // Everything is done but signing.
 	Force  bool `json:"force,omitempty"`   // Problems that would stop it do not.
-	Lend   bool `json:"lend,omitempty"`    // The caller runs the browser; see [Lender].
+	Lend   bool `json:"lend,omitempty"`    // The caller runs the browser; see [browser.Lender].
 	// NoBrowser runs no script, and so finds less and checks less.
 	NoBrowser bool `json:"no_browser,omitempty"`
 
@@ -89,7 +91,7 @@ type Job struct {
 	// Wanted is set while the job waits for its upload; see [Job.Wants].
 	Wanted []byte `json:"wanted,omitempty"`
 	// Errand is what the job is waiting for from a lent browser.
-	Errand *Errand `json:"errand,omitempty"`
+	Errand *browser.Errand `json:"errand,omitempty"`
 
 	Problems []Problem `json:"problems,omitempty"`
 	Notes    []string  `json:"notes,omitempty"`
@@ -164,7 +166,7 @@ func (r Request) clean() (_ Request, err error) {
 		*list.items = slices.Clone(*list.items)
 		for i, text := range *list.items {
 			if strings.HasPrefix(text, "/") {
-				text = originOf(r.URL) + text
+				text = web.Site(r.URL) + text
 			}
 			if list.takesHosts && text != "" && !strings.Contains(text, "/") {
 				(*list.items)[i] = strings.ToLower(text)
@@ -193,12 +195,6 @@ func cleanURL(text string) (string, error) {
 }
 
 // originOf returns the scheme and authority of a URL that has a path.
-func originOf(address string) string {
-	scheme, rest, _ := strings.Cut(address, "://")
-	host, _, _ := strings.Cut(rest, "/")
-	return scheme + "://" + host
-}
-
 func hostOf(address string) string {
 	u, err := url.Parse(address)
 	if err != nil {

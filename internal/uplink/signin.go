@@ -8,6 +8,8 @@ import (
 	"slices"
 	"strings"
 	"sync"
+
+	"hopcache/internal/web"
 )
 
 // NTLM and Negotiate sign in a connection, not a request (RFC 4559). The origin
@@ -54,16 +56,12 @@ func (s *Session) isClosed() bool {
 	return s.closed
 }
 
-func originOf(req *http.Request) string {
-	return req.URL.Scheme + "://" + strings.ToLower(hostPort(req.URL))
-}
-
 // bind sends the later requests of s for the origin of req to connections of its own.
 func (s *Session) bind(p *pool, req *http.Request) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.pool = p // A change of settings replaces the Uplink.
-	if origin := originOf(req); !slices.Contains(s.origins, origin) {
+	if origin := web.Origin(req.URL); !slices.Contains(s.origins, origin) {
 		s.origins = append(s.origins[max(0, len(s.origins)+1-maxSignIns):], origin)
 	}
 }
@@ -81,7 +79,7 @@ func NeedsOwnConnection(req *http.Request) bool {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return len(s.origins) > 0 && slices.Contains(s.origins, originOf(req))
+	return len(s.origins) > 0 && slices.Contains(s.origins, web.Origin(req.URL))
 }
 
 // words splits credentials or challenges into their schemes, tokens and parameters.

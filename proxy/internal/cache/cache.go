@@ -13,6 +13,7 @@ import (
 	"hopcache/internal/edition"
 	"hopcache/internal/hitio"
 	"hopcache/internal/store"
+	"hopcache/internal/web"
 	"hopcache/peer"
 	"hopcache/proxy/httpcache"
 	"hopcache/proxy/internal/exchange"
@@ -71,10 +72,15 @@ func (c *Cache) Answer(req *exchange.Request) (*http.Response, exchange.Result, 
 	t := c.begin(req)
 	resp, err := t.answer()
 	if err == nil {
-		t.noteLoaded(resp.StatusCode)
-		t.followers.note(req, t.Pin)
+		t.answered(resp.StatusCode)
 	}
 	return resp, t.Result, err
+}
+
+// answered is the last step of both Answer and Hit.
+func (t *transaction) answered(status int) {
+	t.noteLoaded(status)
+	t.followers.note(t.req, t.Pin)
 }
 
 func (t *transaction) answer() (*http.Response, error) {
@@ -248,7 +254,7 @@ func (t *transaction) refreshBehind(old *storedResponse) {
 func (t *transaction) noteLoaded(status int) {
 	req, onLoaded := t.req, t.node.Settings.Load().OnLoaded
 	if onLoaded != nil && req.Has("Referer") && req.Caller == exchange.OwnDevice && !req.Crawler && req.HTTP.Method == http.MethodGet &&
-		status < http.StatusBadRequest && t.Stored != nil && t.Stored.Share && t.NotStored == "" && !req.Navigates() {
+		status < http.StatusBadRequest && t.Stored != nil && t.Stored.Share && t.NotStored == "" && !web.OpensPage(req.HTTP.Header) {
 		onLoaded(req.URL, req.HTTP.Header.Get("Referer"))
 	}
 }

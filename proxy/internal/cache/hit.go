@@ -52,7 +52,7 @@ func (c *Cache) Hit(req *exchange.Request) (h Hit, ok bool) {
 	}
 	if h, ok = c.hitFrom(copies[0], req); ok {
 		t.Result = h.Result
-		t.noteLoaded(h.Code)
+		t.answered(h.Code)
 		c.store.Touch(req.ID)
 	}
 	return h, ok

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"hopcache/internal/store"
+	"hopcache/internal/web"
 	"hopcache/proxy/httpcache"
 	"hopcache/proxy/internal/exchange"
 	"hopcache/proxy/internal/upstream"
@@ -66,7 +67,7 @@ func (t *transaction) located(field []string) (id store.ID, ok bool) {
 		return id, false
 	}
 	u, err := t.req.HTTP.URL.Parse(field[0])
-	if err != nil || exchange.Origin(u) != exchange.Origin(t.req.HTTP.URL) {
+	if err != nil || web.Origin(u) != web.Origin(t.req.HTTP.URL) {
 		return id, false
 	}
 	target, err := exchange.NewTarget(u, t.node.Settings.Load().Rules)

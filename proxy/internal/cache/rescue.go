@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"hopcache/internal/deeplink"
+	"hopcache/internal/web"
 	"hopcache/proxy/internal/exchange"
 )
 
@@ -111,7 +112,7 @@ func (t *transaction) failed(resp *http.Response, err error) bool {
 
 // appPages lists where the page of a single-page app that req leads into may be kept.
 func appPages(req *exchange.Request) []string {
-	if !req.Navigates() {
+	if !web.OpensPage(req.HTTP.Header) {
 		return nil
 	}
 	return deeplink.Candidates(req.HTTP.URL)
@@ -151,7 +152,7 @@ func (c *Cache) pinnedCopy(asked *exchange.Request, rawURL string, from *exchang
 	in := asked.HTTP.Clone(asked.Context())
 	if rawURL != asked.URL {
 		in.Header = asked.Unconditional()
-		in.URL, _ = exchange.ParseURL(rawURL) // It was made from one that parsed.
+		in.URL, _ = web.ParseURL(rawURL) // It was made from one that parsed.
 	}
 	in.Header.Del("Cache-Control")
 	in.Header.Del("Pragma")

@@ -9,6 +9,7 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 
 	"hopcache/internal/store"
+	"hopcache/internal/web"
 	"hopcache/proxy/httpcache"
 	"hopcache/proxy/internal/exchange"
 )
@@ -85,7 +86,7 @@ type follower struct {
 }
 
 func followerOf(req *exchange.Request) follower {
-	return follower{req.Client, exchange.Origin(req.HTTP.URL)}
+	return follower{req.Client, web.Origin(req.HTTP.URL)}
 }
 
 type following struct {
@@ -96,7 +97,7 @@ type following struct {
 // pin returns the pin that the page behind req came from.
 func (f *followers) pin(req *exchange.Request) (exchange.Pin, bool) {
 	if last := f.last.Load(); last == nil || req.Began.After(*last) || req.FromPeer() || req.Crawler || req.PinnedOnly ||
-		req.Navigates() || !req.Has("Referer") && !req.Has("Sec-Fetch-Mode") {
+		web.OpensPage(req.HTTP.Header) || !req.Has("Referer") && !req.Has("Sec-Fetch-Mode") {
 		return exchange.Pin{}, false
 	}
 	page, ok := f.pages.Peek(followerOf(req))
@@ -106,10 +107,10 @@ func (f *followers) pin(req *exchange.Request) (exchange.Pin, bool) {
 // note records where the answer to a navigation came from. pin is nil if not from a pin.
 func (f *followers) note(req *exchange.Request, pin *exchange.Pin) {
 	switch {
-	case req.Crawler || !req.Navigates():
-	case pin == nil:
+	case req.Crawler:
+	case pin == nil && f.last.Load() != nil && web.LeavesPage(req.HTTP.Header):
 		f.pages.Remove(followerOf(req))
-	default:
+	case pin != nil && web.OpensPage(req.HTTP.Header):
 		until := time.Now().Add(followFor)
 		f.pages.Add(followerOf(req), following{*pin, until})
 		f.last.Store(&until)
@@ -125,7 +126,7 @@ type pinsNearby struct {
 	seen *lru.Cache[store.ID, struct{}] // It holds those sites, and the URLs that last came from a pin.
 }
 
-func siteOf(req *exchange.Request) store.ID { return store.IDOf(exchange.Origin(req.HTTP.URL)) }
+func siteOf(req *exchange.Request) store.ID { return store.IDOf(web.Origin(req.HTTP.URL)) }
 
 func (p *pinsNearby) note(req *exchange.Request, fromPin bool) {
 	if fromPin {
@@ -138,5 +139,5 @@ func (p *pinsNearby) note(req *exchange.Request, fromPin bool) {
 }
 
 func (p *pinsNearby) outrun(req *exchange.Request) bool {
-	return p.any.Load() && !req.Crawler && !req.FromPeer() && req.Navigates() && p.seen.Contains(siteOf(req)) && !p.seen.Contains(req.ID)
+	return p.any.Load() && !req.Crawler && !req.FromPeer() && web.OpensPage(req.HTTP.Header) && p.seen.Contains(siteOf(req)) && !p.seen.Contains(req.ID)
 }

@@ -6,10 +6,10 @@ import (
 	"net/http"
 	"net/netip"
 	"net/textproto"
-	"strings"
 	"time"
 
 	"hopcache/internal/uplink"
+	"hopcache/internal/web"
 	"hopcache/proxy/httpcache"
 )
 
@@ -64,7 +64,7 @@ func (n *Node) NewRequest(r *http.Request, from Caller) (req *Request, err error
 		return req, Refuse(http.StatusBadRequest, err.Error())
 	}
 	if page := r.Header["Origin"]; page != nil {
-		req.CORS = page[0] != Origin(r.URL)
+		req.CORS = page[0] != web.Origin(r.URL)
 	}
 	if r.Method == http.MethodGet {
 		req.Ranges = httpcache.ParseRange(r.Header.Get("Range"))
@@ -108,11 +108,6 @@ func (r *Request) Safe() bool {
 		return true
 	}
 	return false
-}
-
-// Navigates reports whether the request loads a page. Browsers say so outright only to secure origins.
-func (r *Request) Navigates() bool {
-	return r.HTTP.Header.Get("Sec-Fetch-Mode") == "navigate" || strings.Contains(r.HTTP.Header.Get("Accept"), "text/html")
 }
 
 // Selects says how well a stored response with that variant and header suits the request.

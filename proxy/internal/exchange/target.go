@@ -4,10 +4,12 @@ import (
 	"cmp"
 	"fmt"
 	"net/url"
+	"strconv"
 	"strings"
 	"time"
 
 	"hopcache/internal/store"
+	"hopcache/internal/web"
 )
 
 // Rule is proxy.Rule, which describes the fields.
@@ -32,7 +34,7 @@ func NewTarget(u *url.URL, rules []Rule) (Target, error) {
 	if u.Scheme != "http" && u.Scheme != "https" || u.Hostname() == "" {
 		return Target{}, fmt.Errorf("%q is not an http or https address", u.Redacted())
 	}
-	authority, path, query := Authority(u), cmp.Or(normalEscapes(keyPath(u)), "/"), ""
+	authority, path, query := web.Authority(u), cmp.Or(normalEscapes(keyPath(u)), "/"), ""
 	t := Target{Host: (&url.URL{Host: authority}).Hostname(), Secure: u.Scheme == "https"}
 	if u.RawQuery != "" || u.ForceQuery {
 		query = "?" + u.RawQuery
@@ -52,7 +54,7 @@ func NewTarget(u *url.URL, rules []Rule) (Target, error) {
 
 // ParseTarget is NewTarget for a URL's text, under the rules that are in force.
 func (n *Node) ParseTarget(rawURL string) (Target, error) {
-	u, err := ParseURL(rawURL)
+	u, err := web.ParseURL(rawURL)
 	if err != nil {
 		return Target{}, err
 	}
@@ -88,7 +90,7 @@ func (r Rule) matches(scheme, authority, path, query string) bool {
 	host, _, _ := strings.Cut(pattern, "/")
 	pattern = normalEscapes(pattern[len(host):])
 	bare, _, _ := strings.Cut(authority, ":")
-	wanted := Authority(&url.URL{Scheme: scheme, Host: host})
+	wanted := web.Authority(&url.URL{Scheme: scheme, Host: host})
 	if !glob(wanted, authority) && (wanted != strings.ToLower(host) || !glob(wanted, bare)) {
 		return false
 	}
@@ -124,4 +126,34 @@ func glob(pattern, s string) bool {
 		}
 		pattern = rest
 	}
+}
+
+// keyPath is the path by which u is stored. "/a|b" can only mean "/a%7Cb", so
+// they share a copy, but not where respelling would change the meaning.
+func keyPath(u *url.URL) string {
+	if u.Opaque == "" {
+		return u.EscapedPath()
+	}
+	raw := strings.TrimPrefix(u.Opaque, "//"+u.Host)
+	if _, err := url.PathUnescape(raw); err != nil || strings.Contains(normalEscapes(raw), "%2F") {
+		return raw
+	}
+	return u.EscapedPath()
+}
+
+// normalEscapes spells percent escapes in capitals, and "%7E" as "~". Other
+// escapes stay escaped: some servers route on the raw path.
+func normalEscapes(path string) string {
+	if !strings.Contains(path, "%") {
+		return path
+	}
+	b := []byte(path)
+	for i := 0; i+2 < len(b); i++ {
+		if b[i] == '%' {
+			if _, err := strconv.ParseUint(path[i+1:i+3], 16, 8); err == nil {
+				copy(b[i+1:], strings.ToUpper(path[i+1:i+3]))
+			}
+		}
+	}
+	return strings.ReplaceAll(string(b), "%7E", "~")
 }

@@ -15,6 +15,7 @@ import (
 
 	"hopcache/internal/ca"
 	"hopcache/internal/splice"
+	"hopcache/internal/web"
 	"hopcache/proxy/internal/exchange"
 )
 
@@ -100,7 +101,7 @@ func (v *visit) intercept(outer *http1Conn, authority *ca.CA) error {
 		}
 		inner, site.Scheme, protocol = secured, "https", secured.ConnectionState().NegotiatedProtocol
 	}
-	site.Host = exchange.Authority(site)
+	site.Host = web.Authority(site)
 	server := s.httpServer(func(w http.ResponseWriter, r *http.Request) {
 		if r.Method == http.MethodConnect || !aimAt(site, r) {
 			http.Error(w, "hopcache: this connection was opened for "+site.Host, http.StatusMisdirectedRequest)
@@ -120,7 +121,7 @@ func (v *visit) intercept(outer *http1Conn, authority *ca.CA) error {
 // site. It refuses one for another host, which would be sent there under this one's name.
 func aimAt(site *url.URL, r *http.Request) bool {
 	r.URL.Scheme, r.URL.Host = site.Scheme, cmp.Or(r.URL.Host, r.Host, site.Host)
-	r.URL.Host = exchange.Authority(r.URL)
+	r.URL.Host = web.Authority(r.URL)
 	return r.URL.Host == site.Host
 }
 

@@ -8,12 +8,12 @@ import (
 	"slices"
 	"strings"
 
-	"hopcache/proxy/internal/exchange"
+	"hopcache/internal/web"
 )
 
 // ServeFront shows origin at l, until Shutdown or until l is closed.
 func (s *Server) ServeFront(l net.Listener, origin *url.URL) error {
-	far := exchange.Origin(origin)
+	far := web.Origin(origin)
 	s.fronts.Store(far, l)
 	defer s.fronts.CompareAndDelete(far, l)
 	return s.listen(l, false, func(w http.ResponseWriter, r *http.Request) {
@@ -35,7 +35,7 @@ func (s *Server) show(w http.ResponseWriter, r *http.Request, f front) {
 
 // HasFront reports whether u's origin has a front.
 func (s *Server) HasFront(u *url.URL) bool {
-	_, ok := s.fronts.Load(exchange.Origin(u))
+	_, ok := s.fronts.Load(web.Origin(u))
 	return ok
 }
 
@@ -73,7 +73,7 @@ const cookiePrefix = "hopcache"
 
 func (f front) request(r *http.Request) {
 	// An image service has the address of the picture in its own.
-	_, path, query := exchange.SplitTarget(r.RequestURI)
+	_, path, query := web.SplitTarget(r.RequestURI)
 	r.RequestURI, r.URL.RawQuery = f.toFar(path+query), f.toFar(r.URL.RawQuery)
 	h := r.Header
 	for _, name := range [...]string{"Origin", "Referer"} {
@@ -113,10 +113,10 @@ func (f front) location(value string) string {
 	}
 	scheme, host, _ := strings.Cut(f[0].far, "://")
 	// Sites behind a TLS terminator often redirect to their own http:// name.
-	if u.Scheme == "" || u.Scheme == "http" && exchange.Authority(u) == host && f.index(exchange.Origin(u)) < 0 {
+	if u.Scheme == "" || u.Scheme == "http" && web.Authority(u) == host && f.index(web.Origin(u)) < 0 {
 		u.Scheme = scheme
 	}
-	i := f.index(exchange.Origin(u))
+	i := f.index(web.Origin(u))
 	if i < 0 {
 		return value
 	}

@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
+	"hopcache/internal/web"
 	"hopcache/proxy/internal/cache"
-	"hopcache/proxy/internal/exchange"
 )
 
 // answerHit answers the request that was just parsed if the cache has a hit for
@@ -18,7 +18,7 @@ func (c *http1Conn) answerHit() (answered bool, err error) {
 	if !c.hits || in.Method != http.MethodGet || in.Header["Expect"] != nil || strings.Contains(in.RequestURI, "#") {
 		return false, nil
 	}
-	if in.URL, err = exchange.ParseURL(in.RequestURI); err != nil ||
+	if in.URL, err = web.ParseURL(in.RequestURI); err != nil ||
 		c.site != nil && !aimAt(c.site, in) || c.site == nil && !s.authorised(c.client, in) {
 		return false, nil
 	}

@@ -13,6 +13,7 @@ import (
 
 	"golang.org/x/net/http/httpguts"
 
+	"hopcache/internal/web"
 	"hopcache/proxy/internal/exchange"
 )
 
@@ -140,7 +141,7 @@ const strayPercent = "%00%25%00"
 // shieldTarget hides from net/http what it would refuse in a request's target.
 // Browsers send "/100%.html" as it is, and origins serve it.
 func shieldTarget(target string) string {
-	site, path, query := exchange.SplitTarget(target)
+	site, path, query := web.SplitTarget(target)
 	parts := strings.Split(path, "%")
 	for i, part := range parts[1:] {
 		if _, err := strconv.ParseUint(part[:min(2, len(part))], 16, 8); err != nil || len(part) < 2 {
@@ -154,8 +155,8 @@ func shieldTarget(target string) string {
 
 // restoreTarget gives r the very path that its client sent.
 func restoreTarget(r *http.Request) {
-	_, path, _ := exchange.SplitTarget(r.RequestURI)
-	exchange.SetPath(r.URL, strings.ReplaceAll(path, strayPercent, "%"))
+	_, path, _ := web.SplitTarget(r.RequestURI)
+	web.SetPath(r.URL, strings.ReplaceAll(path, strayPercent, "%"))
 }
 
 // requestHead is a connection's memory for the request being looked at.

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"hopcache/internal/uplink"
+	"hopcache/internal/web"
 	"hopcache/peer"
 	"hopcache/policy"
 	"hopcache/proxy/httpcache"
@@ -32,7 +33,7 @@ func (a *Attempts) fetchFromCache(ctx context.Context, r *Response) (err error) 
 	mark(h, exchange.FieldPinned, req.PinnedOnly)
 	u := &url.URL{Scheme: "http", Host: exchange.Nameless, Path: "/"}
 	if !req.Secure && !a.ladder.node.Open {
-		if u, err = exchange.ParseURL(req.URL); err != nil { // The URL lets relays keep a copy.
+		if u, err = web.ParseURL(req.URL); err != nil { // The URL lets relays keep a copy.
 			return exchange.ErrNoCopy
 		}
 	}

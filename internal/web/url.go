@@ -1,8 +1,9 @@
-package exchange
+// Package web reads URLs and requests as browsers make them. The proxy, the
+// crawler and editions must agree on what an origin is, and on what opens a page.
+package web
 
 import (
 	"net/url"
-	"strconv"
 	"strings"
 
 	"golang.org/x/net/idna"
@@ -19,18 +20,30 @@ func ParseURL(rawURL string) (*url.URL, error) {
 	return u, err
 }
 
+// Cut cuts a URL after its scheme and authority, which it leaves as they are spelt. A bare path has none.
+func Cut(address string) (site, rest string) {
+	if strings.HasPrefix(address, "/") {
+		return "", address
+	}
+	_, after, _ := strings.Cut(address, "://")
+	if i := strings.IndexAny(after, "/?"); i >= 0 {
+		rest = after[i:]
+	}
+	return address[:len(address)-len(rest)], rest
+}
+
+// Site is the first part of Cut. For a normalised URL, that is its origin.
+func Site(address string) string {
+	site, _ := Cut(address)
+	return site
+}
+
 // SplitTarget cuts a request's target into its scheme and authority, its path
 // and its query. Any of them may be empty.
 func SplitTarget(target string) (site, path, query string) {
-	path, _, _ = strings.Cut(target, "?")
-	query = target[len(path):]
-	if !strings.HasPrefix(path, "/") {
-		_, rest, _ := strings.Cut(path, "://")
-		authority, _, _ := strings.Cut(rest, "/")
-		end := len(path) - len(rest) + len(authority)
-		site, path = path[:end], path[end:]
-	}
-	return site, path, query
+	head, _, _ := strings.Cut(target, "?")
+	site, path = Cut(head)
+	return site, path, target[len(head):]
 }
 
 // SetPath gives u a path that is sent exactly as it is spelt. Package url
@@ -46,19 +59,6 @@ func SetPath(u *url.URL, raw string) {
 	if u.Opaque = raw; strings.HasPrefix(raw, "//") {
 		u.Opaque = "//" + u.Host + raw
 	}
-}
-
-// keyPath is the path by which u is stored. "/a|b" can only mean "/a%7Cb", so
-// they share a copy, but not where respelling would change the meaning.
-func keyPath(u *url.URL) string {
-	if u.Opaque == "" {
-		return u.EscapedPath()
-	}
-	raw := strings.TrimPrefix(u.Opaque, "//"+u.Host)
-	if _, err := url.PathUnescape(raw); err != nil || strings.Contains(normalEscapes(raw), "%2F") {
-		return raw
-	}
-	return u.EscapedPath()
 }
 
 // Authority is the host as a browser sends it, without a default port.
@@ -82,20 +82,3 @@ func Authority(u *url.URL) string {
 
 // Origin is the scheme and authority of u.
 func Origin(u *url.URL) string { return u.Scheme + "://" + Authority(u) }
-
-// normalEscapes spells percent escapes in capitals, and "%7E" as "~". Other
-// escapes stay escaped: some servers route on the raw path.
-func normalEscapes(path string) string {
-	if !strings.Contains(path, "%") {
-		return path
-	}
-	b := []byte(path)
-	for i := 0; i+2 < len(b); i++ {
-		if b[i] == '%' {
-			if _, err := strconv.ParseUint(path[i+1:i+3], 16, 8); err == nil {
-				copy(b[i+1:], strings.ToUpper(path[i+1:i+3]))
-			}
-		}
-	}
-	return strings.ReplaceAll(string(b), "%7E", "~")
-}
