@@ -148,6 +148,38 @@ func TestADigestThatWasOvertakenChangesNothing(t *testing.T) {
 	}
 }
 
+func TestAnIndexWaitsForTheNextHelloOnlyAmongDozingNodesOnTheMove(t *testing.T) {
+	for _, c := range []struct {
+		dtim          time.Duration
+		moving, early bool
+	}{{0, false, true}, {0, true, true}, {dtim3, false, true}, {dtim3, true, false}} {
+		w := room(t, "adaptive", "t", 4, c.dtim, 0)
+		holder, asker := w.node("t0"), w.node("t1")
+		w.hold("t0", "x")
+		if c.moving {
+			holder.LinkFailed(w.now, w.node("t2").cfg.ID)
+			holder.LinkFailed(w.now, w.node("t3").cfg.ID)
+			holder.drain()
+		}
+		w.run(20 * time.Second)
+		hellos := holder.broadcasts
+		w.runUntil(w.now+time.Minute, func() bool { return holder.broadcasts > hellos })
+		w.run(2 * time.Second)
+
+		hellos = holder.broadcasts
+		lacking := asker.scheme.(*adaptive).digests.head()
+		lacking.Lacks = []wire.NodeID{holder.cfg.ID}
+		holder.Receive(w.now, asker.cfg.ID, lacking)
+		holder.drain()
+		if w.run(time.Second); holder.broadcasts > hellos != c.early {
+			t.Errorf("%+v: %d broadcasts within a second", c, holder.broadcasts-hellos)
+		}
+		if w.run(20 * time.Second); holder.scheme.(*adaptive).digests.pagesDue {
+			t.Errorf("%+v: the index was never sent", c)
+		}
+	}
+}
+
 func TestThePagesMissesTakeOneRoundTripTogether(t *testing.T) {
 	w := newNetwork(t, "adaptive", "A-b-c a-d-e")
 	w.hold("e", "7")

@@ -212,7 +212,11 @@ func (d *digests) receive(from wire.NodeID, m *wire.Digest) {
 	t.inStep = t.sum == t.wanted
 	if slices.Contains(m.Lacks, n.cfg.ID) && n.now >= d.pagesAfter {
 		d.pagesDue = true
-		n.zone.Hurry(n.now)
+		// Among dozing devices on the move somebody always lacks an index, and
+		// an early hello for each would cost more than the index saves.
+		if n.zone.Hold() == 0 || !n.zone.Restless(n.now) {
+			n.zone.Hurry(n.now)
+		}
 	}
 }
 

@@ -68,13 +68,13 @@ func studies() []study {
 	// With both servers at one edge, a request travels as far as in the CLIR
 	// paper, where only one of the two has the document.
 	far := []string{"stations.x=0", "duration=4000s", "warm_up=1500s"}
-	day := func(name string, changes ...string) study {
-		e := sim.Experiment{Scenario: "museum-day", Schemes: policy.Schemes(), Changes: changes, Runs: 3}
+	day := func(name string, runs int, changes ...string) study {
+		e := sim.Experiment{Scenario: "museum-day", Schemes: policy.Schemes(), Changes: changes, Runs: runs}
 		return study{name, e, []column{served, delay, battery, upkeep, mains, local}, nil}
 	}
 	return []study{
-		day("museum-day"),
-		day("museum-day-quarter", "workload.prefill=all", "devices.cache=85MB"),
+		day("museum-day", 4),
+		day("museum-day-quarter", 8, "workload.prefill=all", "devices.cache=85MB"),
 		overall("clir", 4, sim.DefaultPanels()),
 		overall("museum", 4, sim.DefaultPanels()),
 		overall("dpip", 4, nil),
