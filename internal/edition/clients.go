@@ -1,12 +1,13 @@
 package edition
 
 import (
-	"hash/maphash"
 	"maps"
 	"net/http"
 	"net/netip"
 	"sync"
 	"time"
+
+	"github.com/cespare/xxhash/v2"
 
 	"hopcache/internal/web"
 )
@@ -25,13 +26,11 @@ type client struct {
 	guide *guide
 }
 
-var agentSeed = maphash.MakeSeed()
-
 func clientOf(req *http.Request, addr netip.Addr, g *guide) client {
 	if addr.IsLoopback() {
 		addr = netip.Addr{} // A browser may use 127.0.0.1 and ::1 in turn.
 	}
-	return client{addr, maphash.String(agentSeed, web.First(req.Header, "User-Agent")), g}
+	return client{addr, xxhash.Sum64String(web.First(req.Header, "User-Agent")), g}
 }
 
 // visit is a client's last navigation.
@@ -39,10 +38,11 @@ type visit struct {
 	edition  *edition
 	at       time.Time
 	scripted bool
-	moved    bool // from another edition, and the browser has not been told yet
+	moved    bool // The browser's cache may hold files of another version, and it has not been told yet.
 }
 
-// clients remembers the edition of each open page. It is never written to disk or sent.
+// clients remembers the edition of each open page. It is never sent, and
+// only the pages that an update has left behind are written to disk.
 type clients struct {
 	mu     sync.RWMutex
 	visits map[client]visit
@@ -58,8 +58,9 @@ func (cs *clients) last(c client) visit {
 	return v
 }
 
-// navigate puts a client on an edition, and reports whether it has come from another.
-func (cs *clients) navigate(c client, e *edition, scripted bool) (moved bool) {
+// navigate records a client's visit, and returns it with the one before. v.moved
+// says what to assume of a browser that is not known.
+func (cs *clients) navigate(c client, v visit) (now, before visit) {
 	cs.mu.Lock()
 	defer cs.mu.Unlock()
 	old, known := cs.visits[c]
@@ -68,16 +69,50 @@ func (cs *clients) navigate(c client, e *edition, scripted bool) (moved bool) {
 	}
 	if !known && len(cs.visits) == maxClients {
 		oldest, at := c, time.Now()
-		for other, v := range cs.visits {
-			if !v.at.After(at) {
-				oldest, at = other, v.at
+		for other, seen := range cs.visits {
+			if !seen.at.After(at) {
+				oldest, at = other, seen.at
 			}
 		}
 		delete(cs.visits, oldest)
 	}
-	moved = !scripted && (old.moved || known && old.edition != e)
-	cs.visits[c] = visit{e, time.Now(), scripted, moved}
-	return moved
+	if v.at = time.Now(); known && !old.scripted && !v.scripted {
+		v.moved = old.moved || old.edition != v.edition
+	}
+	cs.visits[c] = v
+	return v, old
+}
+
+// openPage is a browser whose page is of a guide's previous edition.
+type openPage struct {
+	Addr  netip.Addr `json:"address,omitzero"` // none for this device
+	Agent uint64     `json:"agent,string"`
+}
+
+// on lists the browsers whose pages are of e.
+func (cs *clients) on(e *edition) (pages []openPage) {
+	cs.mu.RLock()
+	defer cs.mu.RUnlock()
+	for c, v := range cs.visits {
+		if v.edition == e && !v.scripted {
+			pages = append(pages, openPage{c.addr, c.agent})
+		}
+	}
+	return pages
+}
+
+// visit puts a client on an edition, and reports whether its browser's cache must be cleared.
+func (m *Manager) visit(s *serving, c client, v visit) (moved bool) {
+	v, before := m.clients.navigate(c, v)
+	if s.previous != nil && before.edition == s.previous && v.edition != s.previous && !before.scripted {
+		// Otherwise a restart would put the new page back on the previous edition.
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		if err := m.saveLocked(); err != nil {
+			m.cfg.Log.Warn().Err(err).Msg("cannot record that a browser has moved to the new edition")
+		}
+	}
+	return v.moved
 }
 
 // told notes that a client has been sent the news of its move.

@@ -237,6 +237,7 @@ func TestFormat1(t *testing.T) {
 	}
 	made := newDevice(t)
 	must(made.Publish(t.Context(), guideURL, build(made, first), false))
+	made.get("", navigation...)
 	head := must(made.Publish(t.Context(), guideURL, build(made, second), true))
 	if made.stop(); *writeFixture {
 		check(t, os.RemoveAll(fixture))
@@ -250,6 +251,7 @@ func TestFormat1(t *testing.T) {
 	dir := t.TempDir()
 	check(t, os.CopyFS(dir, os.DirFS(fixture)))
 	d := openDevice(t, dir, 1<<20, nil)
+	d.get("", byPage...).want(t, 1, 200, first[""]) // Its page was open at the switch.
 	d.wantSite(2, second)
 	d.do("POST", guideURL+"graphql", `{"query":"{a}"}`).want(t, 2, 200, []byte("{}"))
 	if g := d.guide(); !g.Whole || g.State != Ready || len(d.History(guideURL)) != 2 {

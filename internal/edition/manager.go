@@ -75,8 +75,9 @@ type Manager struct {
 
 // edition is an index with its head, and what keeps its objects in the store.
 type edition struct {
-	head  Head
-	index *Index
+	head   Head
+	index  *Index
+	sample Ref // see switchEarly; only the guide's goroutine uses it
 
 	// Guarded by Manager.mu.
 	pages    holds

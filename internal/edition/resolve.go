@@ -193,9 +193,9 @@ func (m *Manager) resolve(candidates []*serving, req *http.Request, address stri
 			}
 			a := Answer{Edition: e.head.Number, Reply: r.replyFor(s.origin), client: c}
 			if newPage {
-				a.moved = m.clients.navigate(c, e, false) || s.previous != nil && changedSince(req.Header, a.Reply)
+				a.moved = m.visit(s, c, visit{edition: e, moved: !hasCopyOf(req.Header, a.Reply)})
 			} else if a.Reply.isPage && e == s.current && req.Method == http.MethodGet && fromScript(req.Header) {
-				m.clients.navigate(c, e, true)
+				m.visit(s, c, visit{edition: e, scripted: true})
 			}
 			h := req.Header
 			a.Plain = req.Method == http.MethodGet && !a.moved && a.Reply.Status == http.StatusOK && a.Reply.suits(h) && h["If-Match"] == nil && h["If-Modified-Since"] == nil
@@ -203,7 +203,7 @@ func (m *Manager) resolve(candidates []*serving, req *http.Request, address stri
 		}
 	}
 	if s := candidates[0]; newPage && s.current != nil && strings.HasPrefix(address, s.origin) {
-		m.clients.navigate(clientOf(req, from, s.guide), s.current, false) // The origin's page goes best with the newest files.
+		m.visit(s, clientOf(req, from, s.guide), visit{edition: s.current, moved: true}) // The origin's page goes best with the newest files.
 	}
 	return Answer{}, false
 }
@@ -236,10 +236,10 @@ func (m *Manager) findFor(s *serving, c client, newPage bool, find finder, k key
 	return nil, nil
 }
 
-// changedSince reports whether the browser's copy of a page is another than r.
-// That shows a move which a restart has made us forget.
-func changedSince(h http.Header, r *Reply) bool {
-	return h["If-None-Match"] != nil && !httpcache.NotModified(h, r.Header)
+// hasCopyOf reports whether a browser has had this very page from an edition. Any
+// other that we do not know may hold files from before the guide was published.
+func hasCopyOf(h http.Header, r *Reply) bool {
+	return h["If-None-Match"] != nil && httpcache.NotModified(h, r.Header)
 }
 
 // keyByBody completes k for a POST that some edition may hold, and reports whether it did.

@@ -166,6 +166,7 @@ func (m *Manager) Preview(req *http.Request, guideURL string, ix *Index) *http.R
 	if !ok {
 		return nil
 	}
+	a.moved = false                 // The browser that checks a draft starts with an empty cache.
 	resp, _, _ := m.Respond(req, a) // A body that cannot be had is not in the draft.
 	return resp
 }

@@ -158,6 +158,37 @@ func TestAnOpenPageKeepsItsEdition(t *testing.T) {
 	d.get("app.js", byPage...).want(t, 4, 200, []byte("app 4"))
 }
 
+func TestARestartKeepsAnOpenPageOnItsEdition(t *testing.T) {
+	one := site{"": []byte("1"), "app.js": []byte("app 1")}
+	two := site{"": []byte("2"), "app.js": []byte("app 2")}
+	d := serve(t, one)
+	d.get("", navigation...)
+	d.publish(two)
+	d = d.restart()
+	d.get("app.js", byPage...).want(t, 1, 200, one["app.js"])
+	d.get("", append([]string{"Sec-Purpose", "prefetch"}, navigation...)...).want(t, 1, 200, one[""])
+	d.get("app.js", append([]string{"User-Agent", "another"}, byPage...)...).want(t, 2, 200, two["app.js"])
+
+	d.get("", navigation...).want(t, 2, 200, two[""])
+	d.restart().get("app.js", byPage...).want(t, 2, 200, two["app.js"])
+}
+
+func TestAnUnknownBrowserClearsItsCacheUnlessItHasThePage(t *testing.T) {
+	d := serve(t, site{"": []byte("1")})
+	etag := d.get("").Header.Get("Etag")
+	for agent, c := range map[string]struct {
+		copy  []string
+		clear bool
+	}{
+		"no copy": {nil, true}, "the origin's": {[]string{"If-None-Match", `"x"`}, true}, "ours": {[]string{"If-None-Match", etag}, false},
+	} {
+		fields := slices.Concat([]string{"User-Agent", agent}, navigation, c.copy)
+		if first, second := d.get("", fields...), d.get("", fields...); first.Header["Clear-Site-Data"] != nil != c.clear || second.Header["Clear-Site-Data"] != nil {
+			t.Errorf("with %s: %v, and then %v", agent, first.Header, second.Header)
+		}
+	}
+}
+
 func TestGuidesThatShareAnOrigin(t *testing.T) {
 	d := newDevice(t)
 	for _, name := range []string{"a", "b"} {

@@ -26,6 +26,8 @@ type savedGuide struct {
 	Whole    bool   `json:"whole"`
 	Previous Head   `json:"previous,omitzero"`
 	History  []Head `json:"history"` // newest first
+	// Behind lists the browsers whose open page is of Previous.
+	Behind []openPage `json:"behind,omitempty"`
 }
 
 func (m *Manager) saveLocked() error {
@@ -37,7 +39,7 @@ func (m *Manager) saveLocked() error {
 			saved.Current, saved.Whole = g.current.head, g.current.wasWhole
 		}
 		if g.previous != nil {
-			saved.Previous = g.previous.head
+			saved.Previous, saved.Behind = g.previous.head, m.clients.on(g.previous)
 		}
 		if len(g.history) > 0 {
 			state.Guides = append(state.Guides, saved)
@@ -105,6 +107,9 @@ func (m *Manager) restoreLocked(state savedState) {
 		if g.previous = restore(saved.Previous); g.previous != nil {
 			m.holdLocked(g.previous, true)
 			m.keepSpareLocked(g)
+			for _, p := range saved.Behind {
+				m.clients.navigate(client{p.Addr, p.Agent, g}, visit{edition: g.previous})
+			}
 		}
 	}
 	m.serveLocked()

@@ -3,6 +3,7 @@ package edition
 import (
 	"context"
 	"errors"
+	"math/rand/v2"
 	"slices"
 	"time"
 
@@ -120,7 +121,8 @@ func (u *update) run() (state string, err error) {
 	for {
 		var fit fit
 		var bundles []bundle
-		var proceed bool
+		var proceed, early bool
+		var served *edition
 		err := u.locked(func() error {
 			var lacking int64
 			bundles, lacking = m.lacking(ix)
@@ -133,11 +135,13 @@ func (u *update) run() (state string, err error) {
 				Missing: lacking, Spent: g.spent, Urgent: u.head.Now || u.supply.only != nil, Charging: m.charging, Allowance: m.allowance,
 			}.Now()
 			// With no whole edition to keep, or no hope of the next, waiting gains nothing.
-			if fit.tooSmall != nil || lacking > 0 && (g.current == nil || !g.current.wasWhole) && !m.pinnedLocked(g.url) {
-				return m.switchLocked(g, u.target, false)
-			}
+			early = fit.tooSmall != nil || lacking > 0 && (g.current == nil || !g.current.wasWhole) && !m.pinnedLocked(g.url)
+			served = g.current
 			return nil
 		})
+		if err == nil && early {
+			err = u.switchEarly(served)
+		}
 		if err != nil {
 			return Stalled, err
 		}
@@ -162,6 +166,26 @@ func (u *update) run() (state string, err error) {
 			return Stalled, err
 		}
 	}
+}
+
+// switchEarly switches to a target that is not whole here. Its files will come
+// from others, as those of the edition that is served do now. So one of the new
+// ones must first prove to be in reach: the only device that has them may have left.
+func (u *update) switchEarly(served *edition) error {
+	if served != nil && served != u.target {
+		if u.target.sample == (Ref{}) {
+			if added := slices.DeleteFunc(onlyIn(u.target.index, served.index), u.m.objects.has); len(added) > 0 {
+				// Each device takes its own, or small ones would prove the edition to each other.
+				u.target.sample = added[rand.IntN(len(added))] //nolint:gosec // It need not be secret.
+			}
+		}
+		r := u.m.newReader(u.ctx, u.target.sample, 0, min(u.target.sample.Size, 1))
+		r.supply = u.supply
+		if err := errors.Join(r.prime(), r.Close()); err != nil {
+			return err
+		}
+	}
+	return u.locked(func() error { return u.m.switchLocked(u.g, u.target, false) })
 }
 
 // loadIndex sets the target, and fetches only the pages that no known edition has.

@@ -1,6 +1,7 @@
 package edition
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -117,6 +118,29 @@ func TestADeviceTooSmallFillsWithWhatIsPopular(t *testing.T) {
 	for _, name := range favourites {
 		eventually(t, name, func() bool { return small.objects.has(refOf(s[name])) })
 	}
+}
+
+func TestADeviceTooSmallKeepsItsEditionWhileNobodyHasTheNext(t *testing.T) {
+	admin, small := newDevice(t), openDevice(t, t.TempDir(), 400_000, nil)
+	one, two := makeSite(1, 40, 50_000), makeSite(2, 40, 50_000)
+	two[""] = one[""]
+	var complete atomic.Bool // A mirror gets the index before the pictures.
+	small.mirror(admin, func(data []byte) ([]byte, error) {
+		for _, body := range two {
+			if len(body) == 50_000 && bytes.Equal(data, body) && !complete.Load() {
+				return nil, errors.New("no such file")
+			}
+		}
+		return data, nil
+	})
+	small.await(admin.publish(one, small), TooSmall)
+	head := admin.publish(two, small)
+	small.await(head, Stalled)
+	small.wantSite(1, one)
+
+	complete.Store(true)
+	small.await(head, TooSmall)
+	small.wantSite(2, two)
 }
 
 func TestBodiesAreGatheredFromHoldersOfAFew(t *testing.T) {
