@@ -43,8 +43,8 @@ func (c *Config) settings() []setting {
 		bind("proxy.max_connections", &c.Proxy.MaxConnections, integer(1, 1<<20)),
 		bind("proxy.fronts", &c.Proxy.Fronts, tablesOf("proxy.fronts", (*Front).settings, "listen", "origin")),
 
-		bindSize("cache.max_size", &c.Cache.MaxSize, 1<<10),
-		bindSize("cache.memory_size", &c.Cache.MemorySize, 0),
+		bindSize("cache.max_size", &c.Cache.MaxSize, 0, 1<<10),
+		bindSize("cache.memory_size", &c.Cache.MemorySize, 0, 0),
 		bind("cache.eviction", &c.Cache.Eviction, oneOf(append([]string{"auto"}, replacement.Names()...)...)),
 		bind("cache.max_stale", &c.Cache.MaxStale, text(ParseDuration)),
 		bind("cache.rules", &c.Cache.Rules, tablesOf("cache.rules", (*Rule).settings, "match")),
@@ -72,7 +72,7 @@ func (c *Config) settings() []setting {
 		bind("energy.battery_level", &c.Energy.BatteryLevel, optional(text(parseShare))),
 		bind("energy.reserve", &c.Energy.Reserve, text(parseShare)),
 		bind("energy.charging", &c.Energy.Charging, text(parseCharging)),
-		bindSize("energy.small_update", &c.Energy.SmallUpdate, 0),
+		bindSize("energy.small_update", &c.Energy.SmallUpdate, 1, 1<<10),
 		bind("energy.send", &model.Send, cost(0)),
 		bind("energy.receive", &model.Receive, cost(0)),
 		bind("energy.broadcast_send", &model.BroadcastSend, cost(0)),
@@ -90,7 +90,7 @@ func (c *Config) settings() []setting {
 		bind("prefetch.pin", &c.Prefetch.Pin, parseSites),
 		bind("prefetch.refresh", &c.Prefetch.Refresh, text(ParseDuration)),
 		bind("prefetch.max_depth", &c.Prefetch.MaxDepth, integer(0, 1000)),
-		bindSize("prefetch.max_bytes", &c.Prefetch.MaxBytes, 0),
+		bindSize("prefetch.max_bytes", &c.Prefetch.MaxBytes, 0, 0),
 		bind("prefetch.browser", &c.Prefetch.Browser, text(func(name string) (string, error) { return name, nil })),
 
 		bind("log.level", &c.Log.Level, oneOf("debug", "info", "warn", "error")),
@@ -144,10 +144,11 @@ func bind[T any](name string, target *T, p parse[T]) setting {
 	}
 }
 
-func bindSize(name string, target *int64, least int64) setting {
+// bindSize refuses sizes from doubtful up to least, which must have lost their unit.
+func bindSize(name string, target *int64, doubtful, least int64) setting {
 	s := bind(name, target, text(func(s string) (int64, error) {
 		n, err := ParseSize(s)
-		if err == nil && n < least {
+		if err == nil && n >= doubtful && n < least {
 			return 0, fmt.Errorf("%d bytes is too small to hold anything; give a unit, like \"512MiB\" or \"2 GB\"", n)
 		}
 		return n, err
