@@ -45,6 +45,20 @@ func TestPrefillIsForTheSchemesThatItNames(t *testing.T) {
 	}
 }
 
+func TestPrefillNoneFillsNoSchemeWhateverItsName(t *testing.T) {
+	for _, scheme := range policy.Schemes() {
+		for prefill, want := range map[string]bool{"none": false, "adaptive": scheme == "adaptive", "all": true} {
+			w, err := newWorld(shortDay(t, "workload.prefill="+prefill), scheme, 1)
+			if err != nil {
+				t.Fatal(err)
+			}
+			if got := w.devices()[0].cache.used > 0; got != want {
+				t.Errorf("prefill=%s: a device of scheme %s begins filled is %v", prefill, scheme, got)
+			}
+		}
+	}
+}
+
 func TestOnlyASmallOrUrgentUpdateIsFetchedOnBattery(t *testing.T) {
 	for change, want := range map[string]bool{"update.now=false": false, "update.now=true": true, "update.allowance=1GB": true} {
 		r := mustRun(t, shortDay(t, "update.at=35m", change), "adaptive", 1)

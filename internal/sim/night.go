@@ -34,7 +34,7 @@ func (w *world) scheduleDay(scheme string) {
 	w.latest, w.popularity = w.catalogue.objects, make([]int, len(w.catalogue.objects))
 	for _, n := range w.devices() {
 		n.edition = w.latest
-		if n.fills = w.Workload.Prefill == "all" || w.Workload.Prefill == scheme; !n.fills {
+		if n.fills = w.Workload.Prefill == "all" || w.Workload.Prefill == "adaptive" && scheme == "adaptive"; !n.fills {
 			continue
 		}
 		// The run begins in service, with what earlier nights would have brought.
