@@ -1,6 +1,7 @@
 package integration
 
 import (
+	"bytes"
 	"fmt"
 	"html"
 	"maps"
@@ -285,4 +286,55 @@ func TestPageQueuedOfflineArrivesWithABaseStation(t *testing.T) {
 	for _, path := range []string{"/tour/room.html", "/tour/film.mp4", "/tour/small.png"} {
 		tablet.Curl(origin.URL+path).Want(t, 200, "local").WantBody(t, []byte(tourFiles[path]))
 	}
+}
+
+func TestALargeRefreshOfAPinComesOnTheCharger(t *testing.T) {
+	t.Parallel()
+	const size = 40 << 20 // Far more than the sockets' buffers take unread.
+	version := func(n int) map[string][]byte {
+		return map[string][]byte{"/": fmt.Appendf(nil, "<p>%d<video src=film.mp4></video>", n), "/film.mp4": testnet.Body(fmt.Sprint(n), size)}
+	}
+	var site atomic.Pointer[map[string][]byte]
+	var confirmed atomic.Int32
+	first, second := version(1), version(2)
+	site.Store(&first)
+	host := testnet.Loopback(t)
+	origin := host.StartOrigin(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		files := *site.Load()
+		if files[r.URL.Path] == nil {
+			http.NotFound(w, r)
+			return
+		}
+		tag := fmt.Sprintf(`"%c"`, files["/"][3])
+		if w.Header().Set("ETag", tag); r.URL.Path == "/film.mp4" && r.Header.Get("If-None-Match") == tag {
+			confirmed.Add(1)
+		}
+		http.ServeContent(w, r, r.URL.Path, time.Time{}, bytes.NewReader(files[r.URL.Path]))
+	}))
+	a := host.StartNode("a", "prefetch.refresh=1s")
+	a.Found()
+	a.Must("fleet", "set", "energy.charging=false")
+	a.Must("prefetch", "--pin", "--no-browser", origin.URL+"/")
+	testnet.Wait(t, time.Minute, "refreshes that move nothing to go on", func() bool { return confirmed.Load() >= 2 })
+	wantOffline := func(files map[string][]byte) {
+		t.Helper()
+		origin.Stop()
+		for path, body := range files {
+			a.Curl(origin.URL+path).Want(t, 200, "local").WantBody(t, body)
+		}
+		origin.Start()
+	}
+
+	before := origin.BytesSent()
+	site.Store(&second)
+	waitForPin(t, a, "the pin to wait", func(p prefetch.Pin) bool { return p.State == prefetch.Waiting })
+	if wantInOutput(t, a.Must("status"), "waits for a charger"); origin.BytesSent()-before > size/2 {
+		t.Errorf("the origin sent %d bytes", origin.BytesSent()-before)
+	}
+	wantOffline(first)
+
+	plugged := time.Now()
+	a.Must("fleet", "set", "energy.charging=true")
+	waitForPin(t, a, "the refresh", func(p prefetch.Pin) bool { return p.Refreshed.After(plugged) })
+	wantOffline(second)
 }

@@ -153,6 +153,8 @@ type Result struct {
 	Stale  bool
 	Stored bool   // It is in the cache, or will be once its body has been read.
 	Why    string // This is why it is not, or why a browser will not get it offline.
+	// Validated says that the body is our own copy, which a 304 has just confirmed.
+	Validated bool
 	// Tunnelled says that it is stored, but that browsers ask for it in a tunnel that the cache cannot read.
 	Tunnelled bool
 }
@@ -180,7 +182,10 @@ func (p *Proxy) Fetch(in *http.Request) (*http.Response, Result, error) {
 	if exchange.DropOwnFields(resp.Header); httpcache.Coding(resp.Header) != "" {
 		coding.Decode(resp)
 	}
-	result := Result{ID: req.ID, Source: r.Status.From.Detail, Stale: r.Status.Stale, Stored: r.Stored != nil && r.NotStored == "", Why: string(r.NotStored)}
+	result := Result{
+		ID: req.ID, Source: r.Status.From.Detail, Stale: r.Status.Stale, Validated: r.Status.Validated,
+		Stored: r.Stored != nil && r.NotStored == "", Why: string(r.NotStored),
+	}
 	if req.Rule.Bypass {
 		result.Why = string(exchange.Bypassed)
 	} else if result.Stored && req.Secure && !p.server.HasFront(in.URL) && !p.node.Settings.Load().CA.Intercepts(req.Host) {

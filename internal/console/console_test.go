@@ -74,7 +74,7 @@ func newFixture(t *testing.T) *fixture {
 	f.must(err)
 	f.Prefetch, err = prefetch.New(prefetch.Config{
 		File: filepath.Join(t.TempDir(), "prefetch.json"), Cache: offline{f, f.Store},
-		Guard: uplink.Guarded, WayOut: func() bool { return false },
+		Guard: uplink.Guarded, WayOut: func() bool { return false }, Power: func() prefetch.Power { return prefetch.Power{Charging: true} },
 	})
 	f.must(err)
 	t.Cleanup(func() {

@@ -22,7 +22,7 @@ func (c crawlerCache) Fetch(req *http.Request) (*http.Response, prefetch.Result,
 	if refusal, ok := errors.AsType[*peer.Error](err); ok && (refusal.Status/100 == 4 || refusal.Status == http.StatusLoopDetected) {
 		err = prefetch.RefusedError{Reason: refusal.Reason}
 	}
-	return resp, prefetch.Result{Source: r.Source, Stored: r.Stored, Why: r.Why, Tunnelled: r.Tunnelled}, err
+	return resp, prefetch.Result{Source: r.Source, Stored: r.Stored, Why: r.Why, Validated: r.Validated, Tunnelled: r.Tunnelled}, err
 }
 
 func (c crawlerCache) ID(url string) (store.ID, error) { return c.proxy.ID(url) }

@@ -47,7 +47,7 @@ func (n *Node) parts() []part {
 		{open: n.startNetwork},
 		{open: n.startEditions, apply: n.applyEditions, uses: []string{"cache.max_size", "energy.small_update"}},
 		{open: n.joinAtStart},
-		{open: n.openPrefetch, apply: n.applyPrefetch, uses: []string{"prefetch."}},
+		{open: n.openPrefetch, apply: n.applyPrefetch, uses: []string{"prefetch.", "energy.small_update"}},
 		{open: n.openPublishing, apply: n.reportSecureHosts, uses: []string{"https.intercept", "proxy.fronts"}},
 		{open: n.openMirrors, apply: n.applyMirrors, uses: []string{"fleet.mirrors"}},
 		{open: n.serveFronts, apply: n.serveFronts, uses: []string{"proxy.fronts"}},

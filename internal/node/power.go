@@ -3,6 +3,7 @@ package node
 import (
 	"context"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"hopcache/energymodel/battery"
@@ -20,6 +21,9 @@ type power struct {
 	mains   bool   // as read; energy.charging overrides it
 	resting bool   // below the reserve
 	stop    func() // ends the polling, if there is any
+
+	charging atomic.Bool   // with energy.charging applied
+	plugged  chan struct{} // tells the pins that charging has begun
 }
 
 func (p *power) read() (level float64, serving bool) {
@@ -42,6 +46,12 @@ func (n *Node) setBattery(level float64, mains bool) {
 	n.power.mu.Unlock()
 	n.reportResources(level, charging)
 	n.editions.SetCharging(charging)
+	if was := n.power.charging.Swap(charging); charging && !was {
+		select {
+		case n.power.plugged <- struct{}{}:
+		default:
+		}
+	}
 	n.network.SetMains(charging)
 	n.network.SetBattery(level, !resting)
 	if changed && resting {
@@ -53,6 +63,7 @@ func (n *Node) setBattery(level float64, mains bool) {
 
 func (n *Node) openPower() error {
 	n.power.level, n.power.stop = 1, func() {} // the first reading can take seconds, and the start does not wait
+	n.power.plugged = make(chan struct{}, 1)
 	n.onClose(func() error { n.power.stop(); return nil })
 	return n.watchBattery()
 }

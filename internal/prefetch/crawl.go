@@ -60,6 +60,7 @@ type crawl struct {
 
 	bytes       atomic.Int64 // of the files held, and of those arriving
 	cacheMisses atomic.Int32 // see getNearest
+	ration      *ration      // nil unless the schedule began the crawl
 
 	visit  func(context.Context, browser.Task) (browser.Visit, error) // nil without a browser
 	lender *lender                                                    // set if the browser is the caller's

@@ -30,7 +30,7 @@ const (
 	refused                    // it cannot be cached, now or later
 	unreachable                // a later try may get it
 	noRoom                     // pins leave too little of the cache
-	overLimit                  // the request's limit on bytes
+	overLimit                  // the request's limit on bytes, or the battery's
 )
 
 // An outcome is what became of an item.
@@ -185,7 +185,11 @@ func (c *crawl) get(ctx context.Context, it item, asPage bool, cacheControl stri
 	if resp.ContentLength < 0 {
 		defer time.AfterFunc(maxUnsized, func() { cancel(errEndless) }).Stop()
 	}
-	document, err := c.read(resp, format, local, &o)
+	body := &counter{r: resp.Body, c: c, size: resp.ContentLength}
+	if !local && !result.Validated {
+		body.ration = c.ration
+	}
+	document, err := c.read(body, format, local, &o)
 	switch {
 	case errors.Is(err, errOverLimit):
 		o.verdict = overLimit
@@ -265,11 +269,11 @@ func formatOf(it item, asPage bool, resp *http.Response) links.Format {
 
 // read takes the body through the cache, counts it, and returns as much of it
 // as is searched for links.
-func (c *crawl) read(resp *http.Response, format links.Format, local bool, o *outcome) ([]byte, error) {
+func (c *crawl) read(body *counter, format links.Format, local bool, o *outcome) ([]byte, error) {
 	if c.bytes.Load()+o.size > c.req.MaxBytes {
 		return nil, errOverLimit
 	}
-	if local && format == links.None && resp.ContentLength >= 0 {
+	if local && format == links.None && body.size >= 0 {
 		c.bytes.Add(o.size) // resuming must not read every video again
 		return nil, nil
 	}
@@ -283,7 +287,6 @@ func (c *crawl) read(resp *http.Response, format links.Format, local bool, o *ou
 		limit = 0
 	default:
 	}
-	body := &counter{r: resp.Body, c: c}
 	var document bytes.Buffer
 	_, err := document.ReadFrom(io.LimitReader(body, limit))
 	if err == nil {
@@ -340,16 +343,26 @@ func (c *crawl) notStored(o *outcome, result Result) {
 	}
 }
 
-// counter counts bytes as they arrive, for progress and for the limit.
+// counter counts bytes as they arrive, for progress and for the limits.
 type counter struct {
-	r io.Reader
-	c *crawl
-	n int64
+	r      io.Reader
+	c      *crawl
+	ration *ration // nil also for a body that is already on this device
+	size   int64   // -1 if it is not stated
+	n      int64
 }
 
 func (r *counter) Read(p []byte) (int, error) {
+	missing := r.size - r.n
+	if r.size < 0 {
+		missing = 1 // No more is known than that it has not ended.
+	}
+	if !r.ration.allows(missing) {
+		return 0, errOverLimit
+	}
 	n, err := r.r.Read(p)
 	r.n += int64(n)
+	r.ration.spend(int64(n))
 	if r.c.bytes.Add(int64(n)) > r.c.req.MaxBytes {
 		return n, errOverLimit
 	}

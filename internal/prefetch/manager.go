@@ -28,6 +28,10 @@ type Config struct {
 	// WayOut reports whether an uplink is in reach, ours or a peer's. It is
 	// polled only while something waits for one.
 	WayOut func() bool
+	// Power is asked as the files of a scheduled crawl arrive, and again whenever
+	// PowerChanged says that a large update may have stopped waiting.
+	Power        func() Power
+	PowerChanged <-chan struct{}
 	// Visit, if it is set, is the browser for requests that ask for one.
 	Visit func(context.Context, browser.Task) (browser.Visit, error)
 	// Pinned reports whether any pin has the object. Without it nothing joins a pin.
@@ -148,6 +152,9 @@ func (m *Manager) Start(req Request) (Job, error) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if j := m.running(req.Name, req.Pin); j != nil {
+		if j.ration != nil {
+			j.ration.urgent.Store(true)
+		}
 		return j.snapshot(), nil
 	}
 	if m.ctx.Err() != nil {
@@ -251,7 +258,10 @@ func (m *Manager) launch(req Request, why cause) *job {
 		j.borrowBrowser()
 	}
 	if p := m.pins[req.Name]; p != nil && req.Pin {
-		j.memory = p.Memory
+		if j.memory = p.Memory; why == bySchedule {
+			j.ration = &ration{power: m.cfg.Power}
+			j.ration.spent.Store(p.Spent)
+		}
 	}
 	surplus := m.count(func(j *job) bool { return j.ended }) - keptJobs
 	m.jobs = append(slices.DeleteFunc(m.jobs, func(old *job) bool {
@@ -295,11 +305,12 @@ func (m *Manager) finish(j *job, cancelled bool) {
 		j.update(func(j *Job) { j.Whole = false })
 		state, why, retry = Incomplete, "it was fetched, but cannot be recorded as whole: "+err.Error(), true
 	}
-	remembered := j.remember(state != Failed && !cancelled)
+	remembered := j.remember(state != Failed && !cancelled && !j.ration.ranOut())
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	if p := m.pins[j.req.Name]; p != nil && j.req.Pin {
 		p.Memory = remembered
+		p.settle(j.ration, retry)
 	}
 	j.ended = true
 	j.end(state, why)
@@ -319,7 +330,7 @@ func (m *Manager) finish(j *job, cancelled bool) {
 	}
 
 	level := zerolog.DebugLevel
-	if news && (state == Done || state == Cancelled) {
+	if news && (state == Done || state == Cancelled || j.ration.ranOut()) {
 		level = zerolog.InfoLevel
 	} else if news {
 		level = zerolog.WarnLevel
@@ -382,6 +393,8 @@ func (m *Manager) Pins() []Pin {
 		p := m.pins[name].Pin
 		if m.running(name, true) != nil {
 			p.State = Running
+		} else if m.waitsForCharger(m.pins[name]) {
+			p.State, p.Error, p.Next = Waiting, whyWaiting(m.cfg.Power()), time.Time{}
 		}
 		pins = append(pins, p)
 	}

@@ -21,7 +21,11 @@ type pinned struct {
 	Request Request `json:"request"`
 	Memory  memory  `json:"memory,omitzero"`
 	Whole   bool    `json:"whole,omitempty"` // by its last job
-	tries   int     // that have failed in a row
+	// Spent is what the update under way has fetched on battery. If that has
+	// stopped it, Missing is the rest of the file at which it stopped.
+	Spent   int64 `json:"spent,omitempty"`
+	Missing int64 `json:"missing,omitempty"`
+	tries   int   // that have failed in a row
 }
 
 // maxURL is the longest URL or name that a request may bring.
@@ -78,7 +82,7 @@ func (m *Manager) reconcile() {
 			m.cfg.Log.Info().Str("name", name).Msg("unpinned, since prefetch.pin no longer lists it")
 			m.release(name)
 		case len(p.Request.urls()) == 0:
-		case p.State != Done || p.Refreshed.After(now()):
+		case p.State != Done || p.Missing > 0 || p.Refreshed.After(now()):
 			p.Next = now() // a restart often brings the setting that was missing
 		case p.Error == describe(p.Gaps, false):
 			p.Next = m.nextRefresh(p.Refreshed) // the interval may have changed
@@ -132,6 +136,13 @@ func (m *Manager) finishPin(j Job, retry bool) bool {
 	p := m.pins[j.Name]
 	if p == nil {
 		return false
+	}
+	if p.Missing > 0 { // It stays due, and otherwise as it was, until the charger.
+		p.tries, p.Next = 0, j.Finished
+		if j.Files > p.Files {
+			p.Files, p.Bytes = j.Files, j.Bytes
+		}
+		return true
 	}
 	if j.State == Failed && !retry && !p.FromConfig && p.Files == 0 {
 		m.release(j.Name) // a mistyped URL, or a site that cannot be cached

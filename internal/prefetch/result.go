@@ -148,6 +148,8 @@ func (c *crawl) conclude(cancelled bool) (state, why string, retry bool) {
 	switch size := c.cache.Size(); {
 	case cancelled:
 		return Cancelled, "stopped before the end", false
+	case c.ration.ranOut():
+		why = whyWaiting(c.ration.power())
 	case t.noRoom > 0:
 		why = fmt.Sprintf("it does not fit: %s found no room (%s or more) beside what is pinned in this cache of %s; raise cache.max_size or unpin something",
 			english.Plural(t.noRoom, "file", ""), humanize.IBytes(uint64(t.noRoomBytes)), humanize.IBytes(uint64(size)))

@@ -1,7 +1,6 @@
 package prefetch
 
 import (
-	"bytes"
 	"context"
 	"crypto/sha256"
 	"errors"
@@ -33,10 +32,13 @@ type rig struct {
 	cfg Config
 
 	mu      sync.Mutex
-	web     map[string]string          // bodies by URL; "->URL" redirects, "!500" fails, "!no-store…" is not kept, "!hang" and "!stream" never end
+	web     map[string]string          // bodies by URL; "->URL" redirects, "!500" fails, "!no-store…" is not kept, "!hang" and "!stream" never end, "!slow…" gives 1 kB a second, "!unsized…" states no length
 	other   func(*http.Request) string // answers for what web lacks; "" is a 404
 	headers map[string]http.Header     // of the last request for each URL
 	offline bool
+	power   Power
+	plugged chan struct{}
+	moved   int // bytes of bodies that have been read from the web
 	size    int64
 	asked   map[string]int
 	guarded map[string]bool
@@ -61,6 +63,8 @@ func withRig(t *testing.T, web map[string]string, test func(*rig)) {
 			Guard:  func(ctx context.Context) context.Context { return context.WithValue(ctx, guardKey{}, true) },
 			WayOut: func() (up bool) { r.with(func() { up = !r.offline }); return up },
 		}
+		r.power, r.plugged = Power{Charging: true}, make(chan struct{})
+		r.cfg.Power, r.cfg.PowerChanged = func() (p Power) { r.with(func() { p = r.power }); return p }, r.plugged
 		r.cfg.Pinned = func(object id) (pinned bool) {
 			r.with(func() {
 				for _, set := range r.sets {
@@ -228,13 +232,37 @@ func (c *rigCache) Fetch(req *http.Request) (resp *http.Response, result Result,
 		result.Tunnelled = req.URL.Host == "tunnel.test"
 		result.Stored = result.Source == "local" || c.Fits(int64(len(body)))
 	}
-	if result.Stored {
-		c.with(func() { c.copies[id] = body })
-	}
+	c.with(func() {
+		old, held := c.copies[id]
+		result.Validated = held && old == body && result.Source == "origin"
+	})
 	resp = w.Result()
-	resp.Body, resp.ContentLength = io.NopCloser(bytes.NewReader([]byte(body))), int64(len(body))
+	rest := strings.NewReader(body)
+	resp.ContentLength = int64(len(body))
+	resp.Body = io.NopCloser(readerFunc(func(p []byte) (int, error) {
+		n, err := rest.Read(p[:min(len(p), 1000)])
+		c.with(func() {
+			if result.Source == "origin" && !result.Validated {
+				c.moved += n
+			}
+			if err != nil && result.Stored {
+				c.copies[id] = body
+			}
+		})
+		if strings.HasPrefix(body, "!slow") {
+			time.Sleep(time.Second)
+		}
+		return n, err
+	}))
+	if strings.HasPrefix(body, "!unsized") {
+		resp.ContentLength = -1
+	}
 	return resp, result, nil
 }
+
+type readerFunc func([]byte) (int, error)
+
+func (f readerFunc) Read(p []byte) (int, error) { return f(p) }
 
 func (c *rigCache) ID(url string) (id, error) {
 	sum := sha256.Sum256([]byte(url))

@@ -67,6 +67,7 @@ func (m *Manager) schedule() {
 		case <-m.ctx.Done():
 			return
 		case <-m.wake:
+		case <-m.cfg.PowerChanged:
 		case <-time.After(nap):
 		}
 		if jump := now().Sub(last); jump < 0 {
@@ -110,7 +111,7 @@ func (m *Manager) startDue(wayOutReturned bool) (nap time.Duration, waiting bool
 		if waiting = waiting || p.tries > 0; wayOutReturned && p.tries > 0 {
 			p.tries, p.Next = 1, t
 		}
-		if !p.Next.IsZero() && m.running(name, true) == nil && due(p.Next, bySchedule) {
+		if !p.Next.IsZero() && m.running(name, true) == nil && !m.waitsForCharger(p) && due(p.Next, bySchedule) {
 			req := p.Request
 			// Also a pin that has never been whole: one dead link must not freeze the rest.
 			req.Refresh = p.Files > 0 && m.cfg.Refresh > 0

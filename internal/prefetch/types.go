@@ -60,6 +60,8 @@ type Result struct {
 	Source string // local, zone, peer, base or origin
 	Stored bool
 	Why    string // why it is not stored, or is of no use offline
+	// Validated is a stored file that its source has confirmed, so that its body did not travel.
+	Validated bool
 	// Tunnelled is a stored file that browsers will not get, since its host is not intercepted.
 	Tunnelled bool
 }
@@ -87,7 +89,7 @@ type Request struct {
 
 // The states of a job, and of a pin by its last job.
 const (
-	Waiting    = "waiting" // a pin that has not been tried yet
+	Waiting    = "waiting" // a pin that has not been tried yet, or that waits for a charger
 	Running    = "running"
 	Done       = "done"
 	Incomplete = "incomplete" // some files are held, and Error says why not all
