@@ -353,17 +353,11 @@ func TestEveryLoadGetsOneWholeEditionThroughFaults(t *testing.T) {
 			r.fate <- nil
 		case fate < 14: // The state cannot be written, which matters if this was the last read.
 			faults[2]++
-			blocker := d.cfg.File + ".new"
-			betweenSaves := func(change func() error) {
-				d.mu.Lock()
-				defer d.mu.Unlock()
-				check(t, change())
-			}
-			betweenSaves(func() error { return os.MkdirAll(filepath.Join(blocker, "full"), 0o700) })
+			mend := breakDisk(t, d.Manager)
 			r.fate <- nil
 			eventually(t, "the read to be dealt with", func() bool { return d.objects.has(refOf(r.data)) })
 			load(d)
-			betweenSaves(func() error { return os.RemoveAll(blocker) })
+			mend()
 		case fate < 15:
 			faults[3]++
 			dir := t.TempDir()
@@ -387,18 +381,33 @@ func TestEveryLoadGetsOneWholeEditionThroughFaults(t *testing.T) {
 	}
 }
 
+// breakDisk makes the state impossible to replace, even for root, until mend is
+// called. Both wait for a save under way, whose temporary file has the same name.
+func breakDisk(t *testing.T, m *Manager) (mend func()) {
+	t.Helper()
+	blocker := m.cfg.File + ".new"
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	check(t, os.MkdirAll(filepath.Join(blocker, "in the way"), 0o700))
+	return func() {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		check(t, os.RemoveAll(blocker))
+	}
+}
+
 func TestASwitchThatCannotBeRecordedDoesNotHappen(t *testing.T) {
 	admin, d := newDevice(t), newDevice(t)
 	d.mirror(admin, nil)
 	one, two := makeSite(1, 3, 100), makeSite(2, 3, 100)
 	d.await(admin.publish(one, d), Ready)
-	check(t, os.MkdirAll(filepath.Join(d.cfg.File+".new", "in the way"), 0o700))
+	mend := breakDisk(t, d.Manager)
 	head := admin.publish(two, d)
 	if g := d.await(head, Stalled); !strings.Contains(g.Error, "cannot record the switch") {
 		t.Errorf("%+v", g)
 	}
 	d.wantSite(1, one)
-	check(t, os.Rename(d.cfg.File+".new", d.cfg.File+".gone"))
+	mend()
 	d.await(head, Ready)
 	d.restart().wantSite(2, two)
 }

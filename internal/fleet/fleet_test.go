@@ -229,10 +229,19 @@ func TestReportsArriveAndCannotBeReplayedOrForged(t *testing.T) {
 	wait(t, "its new report", func() bool { d := a.deviceNamed("member"); return d.Battery == 0.4 && d.State == Ready })
 }
 
-// breakDisk makes the state impossible to replace, even for root.
-func breakDisk(t *testing.T, f *Fleet) {
+// breakDisk makes the state impossible to replace, even for root, until mend is
+// called. Both wait for a write under way, whose temporary file has the same name.
+func breakDisk(t *testing.T, f *Fleet) (mend func()) {
 	t.Helper()
-	check(t, os.MkdirAll(filepath.Join(f.cfg.Dir, stateFile+".new", "in the way"), 0o700))
+	blocker := filepath.Join(f.cfg.Dir, stateFile+".new")
+	f.changing.Lock()
+	defer f.changing.Unlock()
+	check(t, os.MkdirAll(filepath.Join(blocker, "in the way"), 0o700))
+	return func() {
+		f.changing.Lock()
+		defer f.changing.Unlock()
+		check(t, os.RemoveAll(blocker))
+	}
 }
 
 func TestADiskThatFails(t *testing.T) {
@@ -240,11 +249,11 @@ func TestADiskThatFails(t *testing.T) {
 	admin := connect(t, founded(t))
 	member := admin.invite(t, "member")
 	admin.invite(t, "thief")
-	breakDisk(t, member.Fleet)
+	mend := breakDisk(t, member.Fleet)
 	check(t, admin.Revoke("thief"))
 	wait(t, "the revocation to hold on a member that cannot store it", func() bool { return member.Record().groupKey == admin.Record().groupKey })
 
-	check(t, os.RemoveAll(filepath.Join(member.cfg.Dir, stateFile+".new")))
+	mend()
 	check(t, member.Close())
 	if open(t, member.cfg).Record().Number != admin.Record().Number {
 		t.Error("the record was not stored once the disk took it")
