@@ -11,6 +11,8 @@ import (
 	"strings"
 	"sync/atomic"
 	"testing"
+
+	"hopcache/internal/testnet"
 )
 
 const roomy = 256 << 20
@@ -353,7 +355,7 @@ func TestEveryLoadGetsOneWholeEditionThroughFaults(t *testing.T) {
 			r.fate <- nil
 		case fate < 14: // The state cannot be written, which matters if this was the last read.
 			faults[2]++
-			mend := breakDisk(t, d.Manager)
+			mend := testnet.BlockWrites(t, d.cfg.File, &d.mu)
 			r.fate <- nil
 			eventually(t, "the read to be dealt with", func() bool { return d.objects.has(refOf(r.data)) })
 			load(d)
@@ -381,27 +383,12 @@ func TestEveryLoadGetsOneWholeEditionThroughFaults(t *testing.T) {
 	}
 }
 
-// breakDisk makes the state impossible to replace, even for root, until mend is
-// called. Both wait for a save under way, whose temporary file has the same name.
-func breakDisk(t *testing.T, m *Manager) (mend func()) {
-	t.Helper()
-	blocker := m.cfg.File + ".new"
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	check(t, os.MkdirAll(filepath.Join(blocker, "in the way"), 0o700))
-	return func() {
-		m.mu.Lock()
-		defer m.mu.Unlock()
-		check(t, os.RemoveAll(blocker))
-	}
-}
-
 func TestASwitchThatCannotBeRecordedDoesNotHappen(t *testing.T) {
 	admin, d := newDevice(t), newDevice(t)
 	d.mirror(admin, nil)
 	one, two := makeSite(1, 3, 100), makeSite(2, 3, 100)
 	d.await(admin.publish(one, d), Ready)
-	mend := breakDisk(t, d.Manager)
+	mend := testnet.BlockWrites(t, d.cfg.File, &d.mu)
 	head := admin.publish(two, d)
 	if g := d.await(head, Stalled); !strings.Contains(g.Error, "cannot record the switch") {
 		t.Errorf("%+v", g)

@@ -229,27 +229,12 @@ func TestReportsArriveAndCannotBeReplayedOrForged(t *testing.T) {
 	wait(t, "its new report", func() bool { d := a.deviceNamed("member"); return d.Battery == 0.4 && d.State == Ready })
 }
 
-// breakDisk makes the state impossible to replace, even for root, until mend is
-// called. Both wait for a write under way, whose temporary file has the same name.
-func breakDisk(t *testing.T, f *Fleet) (mend func()) {
-	t.Helper()
-	blocker := filepath.Join(f.cfg.Dir, stateFile+".new")
-	f.changing.Lock()
-	defer f.changing.Unlock()
-	check(t, os.MkdirAll(filepath.Join(blocker, "in the way"), 0o700))
-	return func() {
-		f.changing.Lock()
-		defer f.changing.Unlock()
-		check(t, os.RemoveAll(blocker))
-	}
-}
-
 func TestADiskThatFails(t *testing.T) {
 	t.Parallel()
 	admin := connect(t, founded(t))
 	member := admin.invite(t, "member")
 	admin.invite(t, "thief")
-	mend := breakDisk(t, member.Fleet)
+	mend := testnet.BlockWrites(t, filepath.Join(member.cfg.Dir, stateFile), &member.changing)
 	check(t, admin.Revoke("thief"))
 	wait(t, "the revocation to hold on a member that cannot store it", func() bool { return member.Record().groupKey == admin.Record().groupKey })
 
@@ -260,7 +245,7 @@ func TestADiskThatFails(t *testing.T) {
 	}
 
 	before := admin.Record()
-	breakDisk(t, admin.Fleet)
+	testnet.BlockWrites(t, filepath.Join(admin.cfg.Dir, stateFile), &admin.changing)
 	_, err := admin.Invite(1)
 	for _, err := range []error{err, admin.Revoke("member"), admin.Set("", map[string]string{"a": "b"}, nil)} {
 		wantError(t, err, "nothing was changed")

@@ -98,6 +98,22 @@ func WriteFile(t T, name string, data []byte) string {
 	return path
 }
 
+// BlockWrites makes datadir.WriteFile fail for a file, even for root, until mend
+// is called. Both take the lock that the file's writer holds, because a write
+// under way has its temporary file where the blocker goes.
+func BlockWrites(t T, file string, writing sync.Locker) (mend func()) {
+	t.Helper()
+	blocker := file + ".new"
+	writing.Lock()
+	defer writing.Unlock()
+	must(t, os.MkdirAll(filepath.Join(blocker, "in the way"), 0o700))
+	return func() {
+		writing.Lock()
+		defer writing.Unlock()
+		must(t, os.RemoveAll(blocker))
+	}
+}
+
 // Run calls f with a T for use outside tests, then its clean-ups, and returns
 // what f reported. Only f's own goroutine may call Fatalf or Skipf.
 func Run(f func(T)) error {
