@@ -40,9 +40,10 @@ func (s *adaptive) copyToFew(m wire.Message) bool {
 }
 
 // announce sends news that needs no answer. On troubled air the registrar will
-// pass it on to whoever asks, so dozing neighbours are not woken for it.
+// pass it on to whoever asks, so dozing neighbours are not woken for it. But
+// only those who have measured the trouble ask, and a newcomer may not have.
 func (s *adaptive) announce(m wire.Message) {
-	if s.troubled() || !s.copyToFew(m) {
+	if s.troubled() && !s.zone.HasNewcomer(s.now) || !s.copyToFew(m) {
 		s.send(wire.Broadcast, m)
 	}
 	if _, news := m.(*wire.Digest); news && s.zone.Lossy() {

@@ -89,6 +89,34 @@ func TestNeighboursAreFoundThoughBroadcastsAreLost(t *testing.T) {
 	}
 }
 
+// A node that has just started takes the air to be sound, and so relies on
+// news that an older neighbour knows a broadcast would not bring it.
+func TestANewcomerGetsNewsThoughItHasNotMeasuredTheAir(t *testing.T) {
+	w := room(t, "adaptive", "T", 3, dtim3, 0)
+	w.run(10 * time.Minute)
+	w.dtim = 0 // Its first hellos happen to be prompt.
+	w.link("T0-N T1-N T2-N")
+	w.run(3 * time.Second)
+	w.dtim, w.broadcastLoss = dtim3, 0.3
+	if newcomer, old := w.node("n").zone, w.node("t1").zone; newcomer.Hold() > 0 || newcomer.Lossy() || old.Hold() == 0 {
+		t.Fatalf("the newcomer measures a hold of %v, and the others %v", newcomer.Hold(), old.Hold())
+	}
+	for i := range 20 {
+		w.get("t1", fmt.Sprint(i))
+		w.run(10 * time.Millisecond) // This is time for a unicast, but not for a broadcast.
+		if r := w.get("n", fmt.Sprint(i)); r.result != "zone t1 1" || r.yields > 0 {
+			t.Fatalf("object %d: %q, after %d tries of the origin", i, r.result, r.yields)
+		}
+	}
+
+	// Once it has had time to measure, dozing neighbours are left alone again.
+	w.broadcastLoss = 0
+	w.run(10 * time.Minute)
+	if w.get("t1", "x"); slices.Contains(w.log, "t1 query n") || !slices.Contains(w.log, "t1 query *") {
+		t.Errorf("the claim went as %q", w.log)
+	}
+}
+
 func TestANeighbourIsFoundBeforeABaseStationThoughBroadcastsAreLost(t *testing.T) {
 	w := room(t, "adaptive", "t", 6, dtim3, 0.3)
 	w.node("t3").SetBase(w.now, true)

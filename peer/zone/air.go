@@ -1,6 +1,7 @@
 package zone
 
 import (
+	"slices"
 	"time"
 
 	"hopcache/peer/wire"
@@ -21,6 +22,8 @@ const (
 	lateJitter   = 25 * time.Millisecond
 	jitterWindow = 16
 	maxHold      = 600 * time.Millisecond
+	// In measuringTime a node hears more than jitterWindow hellos of one neighbour, even at rest.
+	measuringTime = 6 * time.Minute
 )
 
 // air is what we have measured of our neighbours' broadcasts.
@@ -55,6 +58,12 @@ func (r *Router) Hold() time.Duration {
 		return 0
 	}
 	return min(max(r.air.peak*9/8, 3*r.air.jitter), maxHold)
+}
+
+// HasNewcomer reports whether some neighbour is so new that it may not yet have
+// measured what we have, and may take broadcasts to be sound.
+func (r *Router) HasNewcomer(now time.Duration) bool {
+	return slices.ContainsFunc(r.neighbours, func(nb *neighbour) bool { return now-nb.met < measuringTime })
 }
 
 // helloTrack follows one neighbour's hellos.
