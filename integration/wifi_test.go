@@ -112,8 +112,11 @@ func TestNeighbourHitsSurviveLostMulticast(t *testing.T) {
 	}
 	t.Run("with an uplink", func(t *testing.T) {
 		t.Parallel()
-		m := newRoom(t, 0.3, "abcd", "abcd").start()
-		m.acquaint()
+		m := newRoom(t, 0.3, "abcd", "acd")
+		// With no round trip, the holder's fetch can end before a busy machine has
+		// forwarded one unicast. A broadcast is still held for up to 15 times as long.
+		m.inet.ConnectFar(m.hosts["b"], 20*time.Millisecond)
+		m.start().acquaint()
 		holder := m.nodes["b"].Client()
 		count(m, func(url string) { fetchStatus(t, holder, url) })
 	})
