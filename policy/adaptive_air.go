@@ -40,10 +40,9 @@ func (s *adaptive) copyToFew(m wire.Message) bool {
 }
 
 // announce sends news that needs no answer. On troubled air the registrar will
-// pass it on to whoever asks, so dozing neighbours are not woken for it. But
-// only those who have measured the trouble ask, and a newcomer may not have.
+// pass it on to whoever asks, so dozing neighbours are not woken for it.
 func (s *adaptive) announce(m wire.Message) {
-	if s.troubled() && !s.zone.HasNewcomer(s.now) || !s.copyToFew(m) {
+	if s.troubled() || !s.copyToFew(m) {
 		s.send(wire.Broadcast, m)
 	}
 	if _, news := m.(*wire.Digest); news && s.zone.Lossy() {
@@ -109,11 +108,12 @@ func (s *adaptive) registrar() wire.NodeID {
 }
 
 // reserve asks the registrar before we go to the origin, if a claim of ours or
-// of another node could come too late or not at all. Before a base station, which
-// merges requests itself, it asks only for news that we may have missed.
+// of another node could come too late or not at all, as it could on air that we
+// have not measured yet. Before a base station, which merges requests itself, it
+// asks only for news that we may have missed.
 func (s *adaptive) reserve(l *lookup) {
 	own := cacheHops(l) == 0
-	if needed := own && s.troubled() || s.losesNews(); !needed || !l.backed() || !l.patient() {
+	if needed := own && (s.troubled() || !s.zone.Measured()) || s.losesNews(); !needed || !l.backed() || !l.patient() {
 		return
 	}
 	id := s.registrar()

@@ -103,6 +103,7 @@ func TestTenTabletsThatStartTogetherUseOneUplink(t *testing.T) {
 		}
 	}
 	w := newNetwork(t, "adaptive", links)
+	w.run(10 * time.Minute) // Once the air is known to be sound, claims alone settle it.
 	w.slowOrigin = true
 	w.object.TTL = 0 // fetches take no time here, and nobody may hold it before the origin answers
 	var requests []*request
@@ -122,6 +123,7 @@ func TestTenTabletsThatStartTogetherUseOneUplink(t *testing.T) {
 
 func TestTwoClaimantsDoNotBothGiveWay(t *testing.T) {
 	w := newNetwork(t, "adaptive", "A-B")
+	w.run(10 * time.Minute) // Once the air is known to be sound, claims alone settle it.
 	w.slowOrigin = true
 	lower, higher := w.start("a", "video"), w.start("b", "video")
 	for _, d := range w.nodes { // as the proxy reports a fetch that has no header yet

@@ -65,6 +65,53 @@ func TestOneOfManyAsksTheOriginThoughBroadcastsAreLate(t *testing.T) {
 	}
 }
 
+// The first hellos of nodes that start together answer each other, so all are
+// held for one DTIM period, and broadcasts can seem prompt.
+func TestNodesThatStartTogetherAskTheOriginOnce(t *testing.T) {
+	misled := 0
+	for _, count := range []int{2, 3, 4, 12} {
+		for age := 2 * time.Second; age < 10*time.Second; age += 500 * time.Millisecond {
+			w := newNetwork(t, "adaptive", "T0")
+			w.dtim = dtim3
+			w.run(age) // This varies the start against the beacons.
+			for i := range count {
+				for j := range i {
+					w.link(fmt.Sprint("T", j, "-T", i))
+				}
+			}
+			for _, d := range w.nodes {
+				d.zone.Greet(w.now) // So does a node that discovers another.
+			}
+			w.run(age)
+			w.slowOrigin, w.object.TTL = true, 0 // Nobody may hold it before the origin answers.
+			var requests []*request
+			for _, d := range slices.Backward(w.nodes) {
+				if requests = append(requests, w.start(d.name, "video")); d.zone.Hold() == 0 {
+					misled++
+				}
+			}
+			w.run(20 * time.Millisecond)
+			if asked := slices.DeleteFunc(requests, func(r *request) bool { return !r.pending && r.yields == 0 }); len(asked) != 1 {
+				t.Errorf("of %d that started %v ago, %d asked the origin", count, age, len(asked))
+			}
+		}
+	}
+	if misled == 0 {
+		t.Error("broadcasts never seemed prompt, so nothing was tested")
+	}
+}
+
+func TestTheRegistrarIsLeftAloneOnceTheAirHasProvedSound(t *testing.T) {
+	w := newNetwork(t, "adaptive", "A-B")
+	if w.get("b", "x"); !slices.Contains(w.log, "a hit b") {
+		t.Errorf("a new node did not ask the registrar: %q", w.log)
+	}
+	w.run(10 * time.Minute)
+	if w.get("b", "y"); slices.Contains(w.log, "a hit b") {
+		t.Errorf("it still asks: %q", w.log)
+	}
+}
+
 func TestNeighboursAreFoundThoughBroadcastsAreLost(t *testing.T) {
 	for _, prefix := range []string{"T", "t"} { // with uplinks, and without
 		for _, count := range []int{2, 4, 12} {
@@ -89,8 +136,7 @@ func TestNeighboursAreFoundThoughBroadcastsAreLost(t *testing.T) {
 	}
 }
 
-// A node that has just started takes the air to be sound, and so relies on
-// news that an older neighbour knows a broadcast would not bring it.
+// A node that has just started cannot know yet that the news it lacks was lost.
 func TestANewcomerGetsNewsThoughItHasNotMeasuredTheAir(t *testing.T) {
 	w := room(t, "adaptive", "T", 3, dtim3, 0)
 	w.run(10 * time.Minute)
@@ -107,13 +153,6 @@ func TestANewcomerGetsNewsThoughItHasNotMeasuredTheAir(t *testing.T) {
 		if r := w.get("n", fmt.Sprint(i)); r.result != "zone t1 1" || r.yields > 0 {
 			t.Fatalf("object %d: %q, after %d tries of the origin", i, r.result, r.yields)
 		}
-	}
-
-	// Once it has had time to measure, dozing neighbours are left alone again.
-	w.broadcastLoss = 0
-	w.run(10 * time.Minute)
-	if w.get("t1", "x"); slices.Contains(w.log, "t1 query n") || !slices.Contains(w.log, "t1 query *") {
-		t.Errorf("the claim went as %q", w.log)
 	}
 }
 

@@ -1,7 +1,6 @@
 package zone
 
 import (
-	"slices"
 	"time"
 
 	"hopcache/peer/wire"
@@ -22,14 +21,13 @@ const (
 	lateJitter   = 25 * time.Millisecond
 	jitterWindow = 16
 	maxHold      = 600 * time.Millisecond
-	// In measuringTime a node hears more than jitterWindow hellos of one neighbour, even at rest.
-	measuringTime = 6 * time.Minute
 )
 
 // air is what we have measured of our neighbours' broadcasts.
 type air struct {
 	sent, lost float64 // recent hellos, and those of them that we missed
 	samples    int     // of jitter, up to jitterWindow
+	spaced     int     // those of them whose two hellos were over maxHold apart, also up to jitterWindow
 	jitter     time.Duration
 	peak       time.Duration // the greatest recent jitter
 }
@@ -41,7 +39,11 @@ func (a *air) count(heard, lost int) {
 	}
 }
 
-func (a *air) time(jitter time.Duration) {
+// time takes the difference between the delays of two hellos that were heard gap apart.
+func (a *air) time(jitter, gap time.Duration) {
+	if gap > maxHold {
+		a.spaced = min(a.spaced+1, jitterWindow)
+	}
 	jitter = min(jitter, maxHold)
 	a.samples = min(a.samples+1, jitterWindow)
 	a.jitter += (jitter - a.jitter) / time.Duration(a.samples)
@@ -60,11 +62,10 @@ func (r *Router) Hold() time.Duration {
 	return min(max(r.air.peak*9/8, 3*r.air.jitter), maxHold)
 }
 
-// HasNewcomer reports whether some neighbour is so new that it may not yet have
-// measured what we have, and may take broadcasts to be sound.
-func (r *Router) HasNewcomer(now time.Duration) bool {
-	return slices.ContainsFunc(r.neighbours, func(nb *neighbour) bool { return now-nb.met < measuringTime })
-}
+// Measured reports whether enough hellos have been timed to believe a Hold of 0.
+// Hellos in quick succession prove nothing. Each answers a broadcast, and so is
+// sent just after one DTIM beacon and held until the next: all are equally late.
+func (r *Router) Measured() bool { return r.air.spaced == jitterWindow }
 
 // helloTrack follows one neighbour's hellos.
 type helloTrack struct {
@@ -99,7 +100,7 @@ func (r *Router) measure(now time.Duration, t *helloTrack, m *wire.Hello) bool {
 	if !m.Direct {
 		delay := milliseconds(now) - m.Clock
 		if t.timed {
-			r.air.time((time.Duration(int16(delay-t.delay)) * time.Millisecond).Abs())
+			r.air.time((time.Duration(int16(delay-t.delay)) * time.Millisecond).Abs(), now-t.heard)
 		}
 		t.timed, t.delay, t.heard = true, delay, now
 	}
