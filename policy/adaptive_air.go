@@ -19,9 +19,10 @@ const (
 	// manyNeighbours, they are worth their cost when broadcasts are known to fail.
 	fewNeighbours  = 4
 	manyNeighbours = 8
-	// registrarFloor is the least wait for the registrar. It always answers, so the
-	// whole wait is paid only once, when it has gone.
-	registrarFloor = 250 * time.Millisecond
+	// registrarFloor is the least wait for the registrar, which may doze for a DTIM
+	// period of 3 before we have measured that. It always answers, so the whole
+	// wait is paid only once, when it has gone.
+	registrarFloor = 350 * time.Millisecond
 	// claimProof is how soon a claimant that keeps its object has listed it.
 	claimProof = 10 * time.Second
 )
@@ -40,9 +41,10 @@ func (s *adaptive) copyToFew(m wire.Message) bool {
 }
 
 // announce sends news that needs no answer. On troubled air the registrar will
-// pass it on to whoever asks, so dozing neighbours are not woken for it.
+// pass it on to whoever asks, so dozing neighbours are not woken for it. But a
+// newcomer may have missed the registrar's first hellos, and ask another node.
 func (s *adaptive) announce(m wire.Message) {
-	if s.troubled() || !s.copyToFew(m) {
+	if s.troubled() && !s.zone.HasNewcomer(s.now) || !s.copyToFew(m) {
 		s.send(wire.Broadcast, m)
 	}
 	if _, news := m.(*wire.Digest); news && s.zone.Lossy() {

@@ -94,8 +94,13 @@ func (s *adaptive) returned(r *Relay, reply wire.Reply) bool {
 }
 
 func (s *adaptive) receive(from wire.NodeID, m wire.Message) {
-	if m, ok := m.(*wire.Digest); ok {
+	switch m := m.(type) {
+	case *wire.Digest:
 		s.digests.receive(from, m)
+	case *wire.Hit:
+		if from == s.silent.node { // It was only late, and the others still take it for the registrar.
+			s.silent = sighting{}
+		}
 	}
 }
 

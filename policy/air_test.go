@@ -177,6 +177,29 @@ func TestASilentRegistrarIsWaitedForOnce(t *testing.T) {
 	}
 }
 
+func TestARegistrarThatAnswersLateIsAskedAgain(t *testing.T) {
+	w := room(t, "adaptive", "T", 3, dtim3, 0)
+	w.cut("t0-t2")
+	w.get("t2", "x")
+	w.link("t0-t2")
+	registrar, asker := w.node("t0").cfg.ID, w.node("t2")
+	asker.Receive(w.now, registrar, &wire.Hit{Path: []wire.NodeID{registrar, asker.cfg.ID}, Answer: wire.Lacks})
+	if w.get("t2", "y"); !slices.Contains(w.log, "t0 hit t2") {
+		t.Errorf("the registrar did not answer: %q", w.log)
+	}
+}
+
+func TestNewsGoesByUnicastOnlyWhileANeighbourIsNew(t *testing.T) {
+	w := room(t, "adaptive", "T", 3, dtim3, 0)
+	if w.get("t1", "x"); !slices.Contains(w.log, "t1 query t2") {
+		t.Errorf("the first claim went as %q", w.log)
+	}
+	w.run(10 * time.Minute)
+	if w.get("t1", "y"); slices.Contains(w.log, "t1 query t2") || !slices.Contains(w.log, "t1 query *") {
+		t.Errorf("the later claim went as %q", w.log)
+	}
+}
+
 func TestALoneTabletKeepsItsBaseStationAtSeventyPercentLoss(t *testing.T) {
 	for _, scheme := range []string{"adaptive", "ladder"} {
 		w := newNetwork(t, scheme, "a-B")

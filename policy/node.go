@@ -146,6 +146,7 @@ func (n *Node) Receive(now time.Duration, from wire.NodeID, m wire.Message) {
 	case *wire.Ask:
 		n.receiveAsk(from, m)
 	case *wire.Hit:
+		n.scheme.receive(from, m)
 		n.receiveHit(from, m)
 	default:
 		n.scheme.receive(from, m)

@@ -36,7 +36,7 @@ type scheme interface {
 	// returned sees a reply that this node relays, and says whether to keep the object.
 	returned(r *Relay, reply wire.Reply) bool
 
-	// receive takes the messages that only some schemes send.
+	// receive takes the messages that only some schemes send, and sees each Hit.
 	receive(from wire.NodeID, m wire.Message)
 	stored(key Key, h Holding)
 	evicted(key Key)

@@ -1,6 +1,7 @@
 package zone
 
 import (
+	"slices"
 	"time"
 
 	"hopcache/peer/wire"
@@ -21,6 +22,8 @@ const (
 	lateJitter   = 25 * time.Millisecond
 	jitterWindow = 16
 	maxHold      = 600 * time.Millisecond
+	// In measuringTime a node hears more than jitterWindow hellos of one neighbour, even at rest.
+	measuringTime = 6 * time.Minute
 )
 
 // air is what we have measured of our neighbours' broadcasts.
@@ -66,6 +69,12 @@ func (r *Router) Hold() time.Duration {
 // Hellos in quick succession prove nothing. Each answers a broadcast, and so is
 // sent just after one DTIM beacon and held until the next: all are equally late.
 func (r *Router) Measured() bool { return r.air.spaced == jitterWindow }
+
+// HasNewcomer reports whether some neighbour is so new that it may not yet know
+// the air and the other neighbours as we do.
+func (r *Router) HasNewcomer(now time.Duration) bool {
+	return slices.ContainsFunc(r.neighbours, func(nb *neighbour) bool { return now-nb.met < measuringTime })
+}
 
 // helloTrack follows one neighbour's hellos.
 type helloTrack struct {

@@ -22,6 +22,7 @@ type neighbour struct {
 	polls    int           // sent since it was last heard
 	polled   time.Duration // when the last of them was
 
+	met      time.Duration // when it was first heard
 	heard    time.Duration
 	interval time.Duration // the longest that it promised to be silent
 	shunned  time.Duration // until when; a copy from the router's table, which outlives it
@@ -82,7 +83,7 @@ func (r *Router) hear(now time.Duration, id wire.NodeID) *neighbour {
 		}
 		r.ids = slices.Insert(r.ids, i, id)
 		past, _ := r.shunned.Peek(id)
-		r.neighbours = slices.Insert(r.neighbours, i, &neighbour{id: id, relays: true, battery: 100, interval: maxInterval, shunned: past.until})
+		r.neighbours = slices.Insert(r.neighbours, i, &neighbour{id: id, met: now, relays: true, battery: 100, interval: maxInterval, shunned: past.until})
 		r.nudge(now)
 	}
 	nb := r.neighbours[i]
